@@ -1,0 +1,23 @@
+import kikuchipy as kp
+import matplotlib
+import pytest
+from hypothesis import settings
+
+from tests import truth
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def nickel():
+    return kp.data.nickel_ebsd_master_pattern_small(projection="lambert", hemisphere="both")
+
+
+@pytest.fixture(scope="session")
+def superalloy():
+    """Raw patterns, (100, 100, 120, 120), read-only."""
+    patterns = truth.superalloy_patterns(truth.shared("superalloy"))
+    patterns.flags.writeable = False
+    return patterns

@@ -1,0 +1,56 @@
+"""Independent truth for the tests: kikuchipy projects, orix measures."""
+
+from pathlib import Path
+
+import kikuchipy as kp
+import numpy as np
+import pytest
+from orix.quaternion import Orientation, Rotation
+from orix.quaternion.symmetry import O as CUBIC
+
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def shared(*parts):
+    """A path in the real data beside the checkout; skips the test where that is absent."""
+    path = SHARED_DATA.joinpath(*parts)
+    if not path.exists():
+        pytest.skip(f"needs the real data at ../shared/data/{'/'.join(parts)}")
+    return path
+
+
+def detector(shape=(60, 60), pc=(0.425, 0.213, 0.501), **angles):
+    return kp.detectors.EBSDDetector(shape=shape, pc=pc, **{"sample_tilt": 70, **angles})
+
+
+def random_rotations(shape, seed=0):
+    return Rotation(np.random.default_rng(seed).normal(size=(*np.atleast_1d(shape), 4)))
+
+
+def project(master, rotations, detector, noise=0.0, seed=0):
+    """kikuchipy's patterns at unit standard deviation, plus Gaussian noise."""
+    signal = master.get_patterns(rotations, detector, compute=True, show_progressbar=False)
+    data = signal.data
+    data -= data.mean(axis=(-2, -1), keepdims=True)
+    data /= data.std(axis=(-2, -1), keepdims=True)
+    data += noise * np.random.default_rng(seed).standard_normal(data.shape, dtype=np.float32)
+    signal.xmap = None
+    return signal
+
+
+def errors(found, truth, symmetry=CUBIC):
+    """Disorientations in degrees, flat and row by row, between two sets of rotations."""
+    first, second = (Orientation(r.data.reshape(-1, 4), symmetry) for r in (found, truth))
+    return first.angle_with(second, degrees=True)
+
+
+def superalloy_patterns(folder):
+    """The real 100×100 map of raw 120×120 patterns, from its folder of tiles."""
+    from PIL import Image
+
+    def tile(row, column):
+        grey = np.asarray(Image.open(folder / f"tile_{row}_{column}.webp").convert("L"))
+        return grey.reshape(20, 120, 20, 120).swapaxes(1, 2)
+
+    rows = [np.concatenate([tile(r, c) for c in range(1, 6)], axis=1) for r in range(2, 7)]
+    return np.concatenate(rows)

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the numerics, free of kikuchipy, orix and Dask. Not public."""

@@ -1,0 +1,5 @@
+"""The experiments of Foden et al. (2019), as functions that return data."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
