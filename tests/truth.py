@@ -34,8 +34,8 @@ def project(master, rotations, detector, noise=0.0, seed=0):
     data -= data.mean(axis=(-2, -1), keepdims=True)
     data /= data.std(axis=(-2, -1), keepdims=True)
     data += noise * np.random.default_rng(seed).standard_normal(data.shape, dtype=np.float32)
-    signal.xmap = None
-    return signal
+    axes = list(signal.axes_manager.as_dictionary().values())
+    return kp.signals.EBSD(data, axes=axes, detector=detector.deepcopy())
 
 
 def errors(found, truth, symmetry=CUBIC):
