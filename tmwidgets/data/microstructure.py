@@ -50,7 +50,7 @@ def grow(
 
 
 def _spread_centres(shape: tuple[int, int], count: int, rng: np.random.Generator) -> NDArray:
-    """Random positions, evened out by one step of Lloyd's algorithm so that no grain is a sliver."""
+    """Random positions, evened out by a step of Lloyd's algorithm to avoid slivers."""
     cloud = rng.uniform(size=(30 * count, 2)) * shape - 0.5
     nearest = KDTree(cloud[:count]).query(cloud)[1]
     sums = np.stack([np.bincount(nearest, weights=axis) for axis in cloud.T], axis=-1)
