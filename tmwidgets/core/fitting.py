@@ -1,0 +1,182 @@
+"""Gauss-Newton on a pattern's residual: three rotation angles, a gain and an offset."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tmwidgets.core.compiled import helper, kernel
+from tmwidgets.core.grid import RUN, Grid, Pixels
+from tmwidgets.core.projection import as_vectors, look
+from tmwidgets.core.simd import LANES, load, splat, total
+from tmwidgets.core.sphere import Texture
+
+# A step under this share of the fit's own uncertainty changes nothing that matters.
+NEGLIGIBLE_STEP = 0.5
+# Bounds on lengthening steps. Real patterns are blurrier than the master, so their correlation
+# peak is flatter than Gauss-Newton assumes and plain steps fall short.
+STRETCH_RANGE = (0.5, 5.0)
+
+
+class Schedule(NamedTuple):
+    """How many passes to make at most, and the longest and last steps in radians."""
+
+    passes: int
+    longest_step: float = 0.0
+    tolerance: float = 0.0
+
+
+class Fit(NamedTuple):
+    """Fitted attitudes (n, 3, 3) and, as of the last pass, their quality (n,); in radians."""
+
+    attitudes: NDArray[np.float64]
+    scores: NDArray[np.float64]
+    uncertainty: NDArray[np.float64]
+    last_step: NDArray[np.float64]
+
+
+MEASURE_ONLY = Schedule(1)
+
+
+def fit(
+    texture: Texture,
+    grid: Grid,
+    images: NDArray[np.float32],
+    sources: NDArray[np.float64],
+    owners: NDArray[np.intp],
+    attitudes: NDArray,
+    schedule: Schedule = MEASURE_ONLY,
+) -> Fit:
+    """Fit each attitude to the normalised image and the source that ``owners`` picks for it."""
+    fitted = np.array(attitudes, dtype=np.float64, order="C")
+    quality = np.empty((3, len(fitted)))
+    owners = np.ascontiguousarray(owners, dtype=np.intp)
+    arguments = (texture.table, grid.pixels, float(grid.size), images, sources, owners)
+    _fit(*arguments, fitted, *schedule, quality)
+    return Fit(fitted, *quality)
+
+
+@helper
+def _dot(a: tuple, b: tuple) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@helper
+def _scaled(a: tuple, factor: float) -> tuple:
+    return a[0] * factor, a[1] * factor, a[2] * factor
+
+
+@helper
+def _less(a: tuple, b: tuple, factor: float) -> tuple:
+    return a[0] - b[0] * factor, a[1] - b[1] * factor, a[2] - b[2] * factor
+
+
+@helper
+def _cross(a: tuple, b: tuple) -> tuple:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@helper
+def _moments(table: NDArray, pixels: Pixels, image: NDArray, view: tuple) -> tuple:
+    """Sums over the pixels of the template t, its derivatives (x, y, z) and the pattern p."""
+    screen_x, screen_y, live, runs = pixels
+    t_ = tt = tp = x_ = y_ = z_ = xt = yt = zt = splat(0)
+    xp = yp = zp = xx = xy = xz = yy = yz = zz = splat(0)
+    for start in runs:
+        for at in range(start, start + RUN, LANES):
+            t, x, y, z = look(table, view, load(screen_x, at), load(screen_y, at))
+            weight, p = load(live, at), load(image, at)
+            t, x, y, z = t * weight, x * weight, y * weight, z * weight
+            t_, tt, tp = t_ + t, tt + t * t, tp + t * p
+            x_, y_, z_ = x_ + x, y_ + y, z_ + z
+            xt, yt, zt = xt + x * t, yt + y * t, zt + z * t
+            xp, yp, zp = xp + x * p, yp + y * p, zp + z * p
+            xx, xy, xz = xx + x * x, xy + x * y, xz + x * z
+            yy, yz, zz = yy + y * y, yz + y * z, zz + z * z
+    return (
+        (total(t_), total(tt), total(tp)),
+        (total(x_), total(y_), total(z_)),
+        (total(xt), total(yt), total(zt)),
+        (total(xp), total(yp), total(zp)),
+        (total(xx), total(xy), total(xz)),
+        (total(xy), total(yy), total(yz)),
+        (total(xz), total(yz), total(zz)),
+    )
+
+
+@helper
+def _solve(moments: tuple, count: float) -> tuple:
+    """The score, its gradient, the Gauss-Newton step and the angle's standard error."""
+    (t, tt, tp), j, jt, jp, first, second, third = moments
+    # Eliminate the offset, then the gain.
+    tt -= t * t / count
+    jt = _less(jt, j, t / count)
+    first = _less(_less(first, j, j[0] / count), jt, jt[0] / tt)
+    second = _less(_less(second, j, j[1] / count), jt, jt[1] / tt)
+    third = _less(_less(third, j, j[2] / count), jt, jt[2] / tt)
+    score = tp / np.sqrt(tt)
+    gradient = _scaled(_less(jp, jt, tp / tt), 1 / np.sqrt(tt))
+
+    a, b, c = _cross(second, third), _cross(third, first), _cross(first, second)
+    determinant = _dot(first, a)
+    if not (determinant > 0 and tt > 0):  # A featureless template
+        return 0.0, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), np.inf
+    gain = max(score, 1e-3)
+    step = (_dot(a, gradient), _dot(b, gradient), _dot(c, gradient))
+    noise = max(1 - score * score, 0.0) / max(count - 5, 1.0)
+    variance = noise * tt * (a[0] + b[1] + c[2]) / determinant / gain**2
+    return score, gradient, _scaled(step, tt / determinant / gain), np.sqrt(variance)
+
+
+@helper
+def _turn(attitude: NDArray, step: tuple) -> None:
+    """Turn the rays about ``step``, in the crystal's frame, by its length."""
+    angle = np.sqrt(_dot(step, step)) + 1e-30
+    axis = _scaled(step, 1 / angle)
+    sine, versine = np.sin(angle), 1 - np.cos(angle)
+    for column in range(3):
+        old = (attitude[0, column], attitude[1, column], attitude[2, column])
+        across = _cross(axis, old)
+        new = _less(_less(old, across, -sine), _cross(axis, across), -versine)
+        attitude[0, column], attitude[1, column], attitude[2, column] = new
+
+
+@kernel
+def _fit(
+    table: NDArray,
+    pixels: Pixels,
+    count: float,
+    images: NDArray,
+    sources: NDArray,
+    owners: NDArray,
+    attitudes: NDArray,
+    passes: int,
+    longest_step: float,
+    tolerance: float,
+    quality: NDArray,
+) -> None:
+    for index in range(len(owners)):
+        image, source, attitude = images[owners[index]], sources[owners[index]], attitudes[index]
+        best, stretch, slope, taken = -2.0, 1.0, 0.0, (0.0, 0.0, 0.0)
+        for done in range(passes):
+            moments = _moments(table, pixels, image, as_vectors(attitude, source))
+            score, gradient, step, error = _solve(moments, count)
+            small = max(tolerance, NEGLIGIBLE_STEP * error)
+            if score < best:  # Overshot: go half of the way back
+                taken, slope, stretch = _scaled(taken, 0.5), slope / 2, stretch / 2
+                _turn(attitude, _scaled(taken, -1.0))
+                if _dot(taken, taken) < small**2:
+                    break
+                continue
+            if done:  # The secant along the last step tells how far short it fell
+                stretch *= slope / max(slope - _dot(gradient, taken), 0.25 * slope)
+                stretch = min(max(stretch, STRETCH_RANGE[0]), STRETCH_RANGE[1])
+            length = np.sqrt(_dot(step, step))
+            best = quality[0, index] = score
+            quality[1, index], quality[2, index] = error, length
+            stretch = min(stretch, longest_step / (length + 1e-30))
+            taken = _scaled(step, stretch)
+            slope = _dot(gradient, taken)
+            _turn(attitude, taken)
+            if length * max(stretch, 1.0) <= small:
+                break
