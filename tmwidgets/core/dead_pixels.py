@@ -1,8 +1,8 @@
 """Find the pixels that see no diffraction, from a few patterns.
 
-There are four signs, since no one of them survives every kind of processing: a pixel is not a
-number; it never changes; its region is smooth where the rest is textured; or its region is dark
-and ends at a sharp edge.
+There are several signs, since no one of them survives every kind of processing: a pixel is not a
+number; it never changes; its region is smooth where the rest is textured; or its region is dark,
+or white, and ends at a sharp edge.
 """
 
 import math
@@ -21,11 +21,16 @@ FEWEST_PIXELS = 3  # Stretching pins each pattern's brightest and darkest pixel
 SMOOTH = 0.2  # Of the usual texture. Shot noise at a tenth of the usual intensity is still 0.3
 SMOOTH_AREA = 0.004  # Of the screen: smaller smooth patches occur between bands
 TEXTURE_STEP = 5.0  # Across a dead region's border; a live screen's texture changes gradually
-DARK = 0.08  # Of the range of intensities
-DARK_STEP = 3.0  # A rim's height, over both the bands' contrast and the glow's own slope
+MOST_PATCHES = 4  # More smooth patches than this, corners aside, are a feature of the patterns
+# Shares of the range of intensities: how dark is dark, the least height of a screen's rim, the
+# most that the bands of a raw pattern take up, and how far a label stands out.
+DARK, RIM_HEIGHT, RAW_CONTRAST, LABEL_HEIGHT = 0.08, 0.1, 0.06, 0.2
+RIM_STEEPNESS = 3.0  # A rim's height, over both the bands' contrast and the glow's own slope
+FEWEST_LABEL_PIXELS = 8  # Fewer saturate at a zone axis
 # The density of zeros among the second differences, times their mean: 0.64 for Gaussian noise.
 PLATEAU_DENSITY = 2.0
 MOST_DEAD = 0.8  # Beyond this share of the screen, the signs have been misread
+CORNERS = ([0, 0, -1, -1], [0, -1, 0, -1])
 SQUARE = np.ones((3, 3), dtype=bool)
 
 
@@ -59,11 +64,13 @@ def find_dead_pixels(sample: NDArray) -> Mask:
     small = _binned(few, factor)
     roughness = _roughness(small)
     texture = roughness.mean(axis=0)
-    smooth = _smooth_regions(texture)
+    smooth, patchy = _smooth_regions(texture)
     if _plateaus_belong_to_the_patterns(roughness, texture, smooth):
         return missing
+    if patchy:
+        smooth = _round_screen_corners(smooth)
     regions = _unbinned(smooth | _dark_regions(small.mean(axis=0)), factor, shape)
-    dead = missing | _unchanging(sample) | _with_level_fringe(regions, few)
+    dead = missing | _unchanging(sample) | _with_level_fringe(regions, few) | _white_strokes(few)
     return dead if dead.mean() <= MOST_DEAD else missing
 
 
@@ -74,16 +81,26 @@ def _unchanging(sample: NDArray) -> Mask:
         return np.zeros_like(constant)
     step = math.ceil(max(constant.shape) / WORKING_SIZE)
     probes = sample[:, ::step, ::step][:, ~constant[::step, ::step]]
-    repeats = (probes[1:] == probes[:-1]).mean(axis=0)
+    repeats = ((probes[1:] == probes[:-1]).sum(axis=0) + 1) / len(sample)
     # The quietest of the live pixels say how often a value repeats by chance.
     if probes.size == 0 or np.quantile(repeats, 0.9) ** (len(sample) - 1) * constant.size > 0.1:
         return np.zeros_like(constant)
-    labels, _ = ndimage.label(constant, SQUARE)
-    return constant & (np.bincount(labels.ravel()) >= FEWEST_PIXELS)[labels]
+    return _without_specks(constant, FEWEST_PIXELS)
 
 
-def _smooth_regions(texture: NDArray) -> Mask:
-    """Regions with far less texture than their surroundings."""
+def _white_strokes(sample: NDArray) -> Mask:
+    """Lettering: connected pixels at full white, with nothing nearly as bright beside them."""
+    brightest = sample.max(axis=(1, 2), keepdims=True)
+    strokes = _without_specks((sample == brightest).all(axis=0), FEWEST_LABEL_PIXELS)
+    if not strokes.any() or strokes.all():
+        return np.zeros_like(strokes)
+    white, black = float(sample[0].max()), float(sample[0].min())
+    beside = np.quantile(sample[0][_grown(strokes, 1) & ~strokes].astype(float), 0.75)
+    return strokes & (white - beside > LABEL_HEIGHT * (white - black))
+
+
+def _smooth_regions(texture: NDArray) -> tuple[Mask, bool]:
+    """Regions with far less texture than their surroundings, and whether there are too many."""
     local = ndimage.uniform_filter(texture, 3)
     cores = local < SMOOTH * np.quantile(local, 0.75)
     found = np.zeros_like(cores)
@@ -95,33 +112,40 @@ def _smooth_regions(texture: NDArray) -> Mask:
             continue
         if np.median(texture[border]) > TEXTURE_STEP * np.median(texture[core]):
             found |= region
-    return found
+    labels, count = ndimage.label(cores, SQUARE)
+    return found, count - np.count_nonzero(np.unique(labels[CORNERS])) > MOST_PATCHES
+
+
+def _round_screen_corners(regions: Mask) -> Mask:
+    """The regions in the four corners, if there is one in each."""
+    labels, _ = ndimage.label(regions, SQUARE)
+    return np.isin(labels, labels[CORNERS]) & regions[CORNERS].all()
 
 
 def _dark_regions(image: NDArray) -> Mask:
     """Dark regions that reach the screen's edge and end in a step, as a round screen's do."""
-    darkest, brightest = image.min(), np.quantile(image, 0.99)
-    dark = image <= darkest + DARK * (brightest - darkest)
+    span = np.quantile(image, 0.99) - image.min()
+    dark = image <= image.min() + DARK * span
     found = np.zeros_like(dark)
     if dark.all():
         return found
     contrast = np.quantile(np.abs(image - ndimage.uniform_filter(image, 9))[~dark], 0.68)
+    if contrast > RAW_CONTRAST * span:
+        return found
     for region in _components(dark, FEWEST_PIXELS):
-        if region.sum() == region[1:-1, 1:-1].sum():
-            continue
         rim, near, far = (_grown(region, distance) for distance in (1, 2, 4))
-        rings = (region & ~_grown(~region, 1), near & ~rim & ~dark, far & ~near & ~dark)
-        if not all(ring.any() for ring in rings[1:]):
+        rings = (region & _grown(~region, 2), near & ~rim, far & ~near)
+        if region.sum() == region[1:-1, 1:-1].sum() or not all(ring.any() for ring in rings):
             continue
-        inside = np.median(image[rings[0] if rings[0].any() else region])
-        outside, beyond = (np.median(image[ring]) for ring in rings[1:])
-        if outside - inside > DARK_STEP * max(contrast, beyond - outside):
+        inside, outside, beyond = (np.median(image[ring]) for ring in rings)
+        gentle = max(contrast, beyond - outside)
+        if outside - inside > max(RIM_HEIGHT * span, RIM_STEEPNESS * gentle):
             found |= rim  # The rim's pixels are partly lit
     return found
 
 
 def _plateaus_belong_to_the_patterns(roughness: NDArray, texture: NDArray, smooth: Mask) -> bool:
-    """Whether there are flat patches all over, as between a noise-free kinematical pattern's bands."""
+    """Whether there are flat patches all over, as in a noise-free kinematical pattern."""
     elsewhere = ~_grown(smooth, 1)
     values = roughness[:4, elsewhere]
     if not values.any():
@@ -151,7 +175,7 @@ def _with_level_fringe(regions: Mask, sample: NDArray) -> Mask:
 
 
 def _roughness(patterns: NDArray) -> NDArray[np.float32]:
-    """The size of the mixed second difference, which is blind to slopes and to gentle curves."""
+    """The size of the second differences, which are blind to slopes and to gentle curves."""
     down = patterns[:, 2:] + patterns[:, :-2] - 2 * patterns[:, 1:-1]
     across = patterns[:, :, 2:] + patterns[:, :, :-2] - 2 * patterns[:, :, 1:-1]
     size = np.abs(down[:, :, 1:-1]) + np.abs(across[:, 1:-1])
@@ -162,6 +186,13 @@ def _components(mask: Mask, fewest: float) -> Iterator[Mask]:
     labels, _ = ndimage.label(mask, SQUARE)
     for label in np.flatnonzero(np.bincount(labels.ravel())[1:] >= fewest):
         yield labels == label + 1
+
+
+def _without_specks(mask: Mask, fewest: int) -> Mask:
+    if np.count_nonzero(mask) < fewest:
+        return np.zeros_like(mask)
+    labels, _ = ndimage.label(mask, SQUARE)
+    return mask & (np.bincount(labels.ravel()) >= fewest)[labels]
 
 
 def _grown(mask: Mask, distance: int) -> Mask:

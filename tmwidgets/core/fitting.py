@@ -56,6 +56,45 @@ def fit(
     return Fit(fitted, *quality)
 
 
+def score(
+    texture: Texture,
+    grid: Grid,
+    images: NDArray[np.float32],
+    sources: NDArray[np.float64],
+    owners: NDArray[np.intp],
+    attitudes: NDArray,
+) -> NDArray[np.float64]:
+    """The normalised cross-correlations alone, with arguments as for `fit`."""
+    scores = np.empty(len(attitudes))
+    owners = np.ascontiguousarray(owners, dtype=np.intp)
+    attitudes = np.array(attitudes, dtype=np.float64, order="C")
+    _score(texture.table, grid.pixels, float(grid.size), images, sources, owners, attitudes, scores)
+    return scores
+
+
+@kernel
+def _score(
+    table: NDArray,
+    pixels: Pixels,
+    count: float,
+    images: NDArray,
+    sources: NDArray,
+    owners: NDArray,
+    attitudes: NDArray,
+    scores: NDArray,
+) -> None:
+    x, y, live, runs = pixels
+    for index in range(len(owners)):
+        image, view = images[owners[index]], as_vectors(attitudes[index], sources[owners[index]])
+        t_ = tt = tp = splat(0)
+        for start in runs:
+            for at in range(start, start + RUN, LANES):
+                t = look(table, view, load(x, at), load(y, at))[0] * load(live, at)
+                t_, tt, tp = t_ + t, tt + t * t, tp + t * load(image, at)
+        energy = total(tt) - total(t_) ** 2 / count
+        scores[index] = total(tp) / np.sqrt(energy) if energy > 0 else 0.0
+
+
 @helper
 def _dot(a: tuple, b: tuple) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

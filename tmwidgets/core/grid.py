@@ -57,6 +57,15 @@ class Grid:
         return float(self.pitch / source[2] * cosine**1.5)
 
 
+class Points:
+    """Any points of the screen, (rows, a whole number of tiles), to project onto."""
+
+    def __init__(self, x: NDArray, y: NDArray) -> None:
+        self.padded_shape = x.shape
+        runs = np.arange(0, x.size, RUN)
+        self.pixels = Pixels(aligned(x), aligned(y), aligned(np.ones(x.shape)), runs)
+
+
 def rays_through(x: NDArray | float, y: NDArray | float, sources: NDArray) -> NDArray[np.float64]:
     """Unit vectors (..., 3) from the sources (..., 3) through points on the screen."""
     components = np.broadcast_arrays(x - sources[..., 0], sources[..., 1] - y, sources[..., 2])

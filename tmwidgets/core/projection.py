@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from tmwidgets.core import simd
 from tmwidgets.core.compiled import helper, kernel
-from tmwidgets.core.grid import RUN, Grid, Pixels
+from tmwidgets.core.grid import RUN, Grid, Pixels, Points
 from tmwidgets.core.simd import LANES, load, splat, store
 from tmwidgets.core.sphere import EXTENT, Texture
 
 
 def project(
-    texture: Texture, grid: Grid, attitudes: NDArray, sources: NDArray
+    texture: Texture, grid: Grid | Points, attitudes: NDArray, sources: NDArray
 ) -> NDArray[np.float32]:
     """Padded images, of arbitrary gain, for attitudes (n, 3, 3) and sources (n, 3) or (3,)."""
     images = simd.aligned_zeros(len(attitudes), *grid.padded_shape)

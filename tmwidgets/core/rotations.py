@@ -50,3 +50,15 @@ def into_fundamental_zone(matrices: NDArray, symmetry: NDArray) -> NDArray[np.fl
 def _nearest_operator(matrices: NDArray, symmetry: NDArray) -> NDArray[np.intp]:
     traces = matrices.reshape(*matrices.shape[:-2], 9) @ symmetry.reshape(-1, 9).T
     return traces.argmax(axis=-1)
+
+
+def from_z_to(vectors: NDArray) -> NDArray[np.float64]:
+    """The smallest rotations (..., 3, 3) that take z to unit vectors (..., 3), other than -z."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    bend = 1 / (1 + z)
+    rows = (
+        (1 - x * x * bend, -x * y * bend, x),
+        (-x * y * bend, 1 - y * y * bend, y),
+        (-x, -y, z),
+    )
+    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))

@@ -1,0 +1,25 @@
+"""Warnings that point at the user's own line, and errors for missing optional packages."""
+
+import importlib
+import sys
+import warnings
+from types import FrameType, ModuleType
+
+
+def warn(message: str) -> None:
+    frame: FrameType | None = sys._getframe(1)
+    level = 2
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("tmwidgets."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a package that one of our extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}. "
+            f'Install it with: pip install "tmwidgets[{extra}]"'
+        ) from error

@@ -1,0 +1,112 @@
+"""The paper's cross-correlation function (XCF), plainly, with a full FFT for each pair.
+
+Foden, Collins, Wilkinson and Britton (2019), Ultramicroscopy 207, 112845, equations 4 to 6.
+Frequencies are in cycles per screen.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from tmwidgets.core.grid import Grid
+from tmwidgets.core.products import separable
+from tmwidgets.core.screen import normalise
+
+# The paper's size, beyond which its peaks get no wider.
+LARGEST_SQUARE = 128
+# The low-pass cut of a small screen, in cycles per pixel, so that it has fallen to zero by 0.5.
+HIGHEST_CUT = 0.38
+
+
+@dataclass(frozen=True)
+class BandPass:
+    """Each cut is where the response is a half; it falls off over half that many cycles."""
+
+    high_pass: float = 4.0
+    low_pass: float = 38.0
+
+    def response(self, cycles: NDArray, size: int) -> NDArray[np.float32]:
+        def rise(cut: float) -> NDArray:
+            return 0.5 + 0.5 * np.sin(np.pi * np.clip(2 * (cycles / cut - 1), -0.5, 0.5))
+
+        high = rise(self.high_pass) if self.high_pass > 0 else cycles > 0
+        return (high * (1 - rise(min(self.low_pass, HIGHEST_CUT * size)))).astype(np.float32)
+
+
+class Square:
+    """Crops images to their central square and bins it. ``grid`` keeps track of the PC."""
+
+    def __init__(self, full: Grid) -> None:
+        side = min(full.shape)
+        self.size = min(side, LARGEST_SQUARE)
+        top, left = ((length - side) // 2 for length in full.shape)
+        edges = np.linspace(0, side, self.size + 1)
+        rows, columns = (
+            np.diff(np.clip((start + edges)[:, None] - np.arange(length), 0, 1), axis=0)
+            for start, length in zip((top, left), full.shape, strict=True)
+        )
+        share = rows @ full.live @ columns.T * (self.size / side) ** 2
+        if np.count_nonzero(share >= 0.5) < 0.05 * share.size:
+            raise ValueError(
+                "The paper's method uses the screen's central square, which the mask excludes. "
+                "Use search='ring' and refinement='least-squares'."
+            )
+        corner = (left * full.pitch, top * full.pitch)
+        self.grid = Grid(share >= 0.5, full.pitch * side / self.size, corner)
+        self.centre = np.add(corner, side * full.pitch / 2)
+        self._crop = separable(rows, columns)
+
+    def __call__(self, images: NDArray[np.float32]) -> NDArray[np.float32]:
+        cropped = self._crop(images)
+        normalise(cropped, self.grid.pixels.live)
+        return cropped
+
+
+class Correlator:
+    """Cross-correlates padded images on a square grid."""
+
+    def __init__(self, grid: Grid, band: BandPass | None = None) -> None:
+        self.grid, self.size, self.band = grid, grid.shape[0], band or BandPass()
+        taper = np.sin(np.pi * (np.arange(self.size) + 0.5) / self.size)
+        self.window = (np.outer(taper, taper) * grid.live).astype(np.float32)
+        down, across = fft.fftfreq(self.size, 1 / self.size), np.arange(self.size // 2 + 1)
+        self.frequencies = np.stack(np.meshgrid(down, across, indexing="ij"))
+        self.filter = self.band.response(np.hypot(*self.frequencies), self.size)
+
+    def spectra(self, images: NDArray[np.float32]) -> NDArray[np.complex64]:
+        """Window, FFT and band-pass images of zero mean; scale each to an autocorrelation of 1."""
+        spectra = fft.rfft2(self.grid.unpadded(images) * self.window, overwrite_x=True)
+        spectra *= self.filter
+        parts = spectra.view(np.float32)
+        # The half-plane stands for the whole, but for its first column.
+        energy = 2 * _squares(parts) - _squares(parts[:, :, :2])
+        parts *= (self.size / np.sqrt(energy + 1e-30))[:, None, None]
+        return spectra
+
+    def xcf(self, patterns: NDArray, templates: NDArray) -> NDArray[np.float32]:
+        """XCFs (n, size, size) of spectra, with no shift at [0, 0]."""
+        return fft.irfft2(patterns * templates.conj(), (self.size, self.size), overwrite_x=True)
+
+    def match(self, patterns: NDArray, templates: NDArray) -> tuple[NDArray, NDArray]:
+        """Peak heights (n,), and each pattern's shift (n, 2) from its template: right and down."""
+        xcf = self.xcf(patterns, templates)
+        each = np.arange(len(xcf))
+        row, column = np.divmod(xcf.reshape(len(xcf), self.size**2).argmax(axis=1), self.size)
+        right, right_gain = subpixel_peak(xcf[each, row], column)
+        down, down_gain = subpixel_peak(xcf[each, :, column], row)
+        heights = np.minimum(xcf[each, row, column] + right_gain + down_gain, 1)
+        return heights, np.column_stack([right, down])
+
+
+def subpixel_peak(curves: NDArray, places: NDArray) -> tuple[NDArray, NDArray]:
+    """The signed position of a parabola's top on each cyclic curve, and its rise over the sample."""
+    each, size = np.arange(len(curves)), curves.shape[1]
+    before, at, after = (curves[each, (places + step) % size].astype(float) for step in (-1, 0, 1))
+    offset = np.clip((after - before) / np.maximum(4 * at - 2 * (before + after), 1e-12), -1, 1)
+    return (places + size // 2) % size - size // 2 + offset, offset * (after - before) / 4
+
+
+def _squares(parts: NDArray) -> NDArray:
+    return np.einsum("nij,nij->n", parts, parts)

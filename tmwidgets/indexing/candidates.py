@@ -1,0 +1,97 @@
+"""What searches and refiners pass along: a few orientations for each pattern of a batch."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tmwidgets.core.selection import repeats
+
+# Orientations nearer than this are one answer: about the width of a correlation peak.
+DIFFERENT = np.radians(3)
+CANDIDATE = np.dtype(
+    [
+        ("attitude", "f8", (3, 3)),
+        ("phase", "i8"),
+        ("score", "f8"),
+        ("uncertainty", "f8"),
+        ("peak_height", "f8"),
+    ]
+)
+
+Places = tuple[NDArray[np.intp], NDArray[np.intp]]
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """A ``table`` (patterns, k) of `CANDIDATE`, in which a score of -inf marks an empty place.
+
+    Each may be up to ``reach`` radians from its correlation peak. Uncertainties are in radians.
+    """
+
+    table: NDArray[np.void]
+    reach: float = 0.0
+
+    @classmethod
+    def of(
+        cls, attitudes: NDArray, phases: NDArray | int, scores: NDArray, reach: float
+    ) -> "Candidates":
+        table = np.empty(scores.shape, CANDIDATE)
+        table["attitude"], table["phase"], table["score"] = attitudes, phases, scores
+        table["uncertainty"] = table["peak_height"] = np.nan
+        return cls(table, reach)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Candidates"]) -> "Candidates":
+        table = np.concatenate([part.table for part in parts], axis=1, dtype=CANDIDATE)
+        return cls(table, max(part.reach for part in parts))
+
+    @property
+    def scores(self) -> NDArray[np.float64]:
+        return self.table["score"]
+
+    @property
+    def present(self) -> NDArray[np.bool_]:
+        return self.scores > -np.inf
+
+    def only(self, kept: NDArray[np.bool_]) -> "Candidates":
+        """A copy, with the other places emptied."""
+        table = self.table.copy()
+        table["score"][~kept] = -np.inf
+        return replace(self, table=table)
+
+    def first(self, count: int) -> "Candidates":
+        """The first ``count`` of each pattern, with empty places if there are fewer."""
+        size = self.table.shape[1]
+        if count <= size:
+            return replace(self, table=self.table[:, :count])
+        wider = replace(self, table=self.table[:, np.arange(count) % size])
+        return wider.only(np.broadcast_to(np.arange(count) < size, wider.table.shape))
+
+    def ranked(self) -> "Candidates":
+        """Best first, without the columns that are empty throughout."""
+        used = max(1, int(self.present.sum(axis=1).max(initial=0)))
+        order = np.argsort(-self.scores, axis=1, kind="stable")[:, :used]
+        return replace(self, table=self.table[np.arange(len(order))[:, None], order])
+
+    def distinct(self, symmetries: Sequence[NDArray]) -> "Candidates":
+        """Ranked, without those that repeat a better one."""
+        ranked = self.ranked()
+        kept, table = ranked.present, ranked.table
+        for phase, symmetry in enumerate(symmetries):
+            among = kept & (table["phase"] == phase)
+            kept &= ~repeats(table["attitude"], among, symmetry, DIFFERENT)
+        return ranked.only(kept).ranked()
+
+    def leading(self, share: float, at_least: int) -> NDArray[np.bool_]:
+        """Of ranked candidates, the first few and any with this share of the best score."""
+        is_early = np.arange(self.table.shape[1]) < at_least
+        return self.present & (is_early | (self.scores >= share * self.scores[:, :1]))
+
+    def by_phase(self, chosen: NDArray[np.bool_]) -> Iterator[tuple[int, Places]]:
+        """Each phase among the chosen candidates, and where in the table they are."""
+        phases = self.table["phase"]
+        for phase in np.flatnonzero(np.bincount(phases[chosen])):
+            rows, columns = np.nonzero(chosen & (phases == phase))
+            yield int(phase), (rows, columns)

@@ -1,0 +1,113 @@
+"""Where a scan's points lie, and the orix `CrystalMap` that holds their results."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from kikuchipy.signals import EBSD
+from numpy.typing import NDArray
+from orix.crystal_map import CrystalMap, Phase, PhaseList
+from orix.quaternion import Rotation
+
+from tmwidgets.indexing.provenance import Provenance
+from tmwidgets.indexing.solutions import NOT_INDEXED
+
+# Okabe and Ito's, which colour-blind readers can tell apart.
+PHASE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
+POSITIONS = ("scan_x", "scan_y")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A grid of ``shape``, ``steps`` apart. A hexagonal one is 1-D, with ``positions`` (n, 2)."""
+
+    shape: tuple[int, ...]
+    steps: tuple[float, ...]
+    unit: str = "px"
+    positions: NDArray[np.float64] | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def coordinates(self) -> NDArray[np.float64]:
+        """Each point's x and y, (n, 2)."""
+        if self.positions is not None:
+            return self.positions
+        shape, steps = (1, 1, *self.shape)[-2:], (1, 1, *self.steps)[-2:]
+        return (np.indices(shape).reshape(2, -1).T * np.array(steps, float))[:, ::-1]
+
+
+def layout_of(signal: EBSD) -> Layout:
+    axes = signal.axes_manager.navigation_axes[::-1]
+    shape = signal.data.shape[:-2]
+    steps = tuple(abs(float(getattr(axis, "scale", 1))) or 1.0 for axis in axes)
+    unit = axes[-1].units if axes and isinstance(axes[-1].units, str) else "px"
+    known = signal.xmap
+    if known is None or len(shape) > 1 or not all(name in known.prop for name in POSITIONS):
+        return Layout(shape, steps, unit or "px")
+    positions = np.column_stack([known.prop[name] for name in POSITIONS]).astype(float)
+    fits = len(positions) == math.prod(shape)
+    return Layout(shape, steps, known.scan_unit or unit, positions if fits else None)
+
+
+def assemble(
+    layout: Layout,
+    quaternions: NDArray,
+    phase_id: NDArray,
+    phases: Mapping[int, Phase],
+    properties: Mapping[str, NDArray],
+    provenance: Provenance | None = None,
+) -> CrystalMap:
+    """A map of the whole grid. It keeps every phase and its id, found or not, unlike orix."""
+    properties = dict(properties)
+    if layout.positions is None:
+        x, y = np.ascontiguousarray(layout.coordinates().T)
+    else:
+        x, y = np.arange(layout.size, dtype=float), np.zeros(layout.size)
+        properties |= dict(zip(POSITIONS, layout.positions.T.copy(), strict=True))
+    rotations = Rotation(quaternions)
+    xmap = CrystalMap(rotations, phase_id, x, y, prop=properties, scan_unit=layout.unit)
+    listed = PhaseList({int(i): phase.deepcopy() for i, phase in phases.items() if i >= 0} or None)
+    if (phase_id == NOT_INDEXED).any():
+        listed.add_not_indexed()
+    xmap.phases = listed
+    if provenance is not None:
+        xmap.provenance = provenance
+    return xmap
+
+
+def told_apart(phases: Sequence[Phase]) -> list[Phase]:
+    """Copies with different names and colours: orix looks phases up by name."""
+    copies: list[Phase] = []
+    for number, phase in enumerate(phases):
+        copy = phase.deepcopy()
+        copy.name = phase.name or f"phase {number}"
+        if copy.name in [other.name for other in copies]:
+            copy.name = f"{copy.name} ({number})"
+        if copy.color_rgb in [other.color_rgb for other in copies]:
+            copy.color = PHASE_COLOURS[number % len(PHASE_COLOURS)]
+        copies.append(copy)
+    return copies
+
+
+def solution_properties(solutions: NDArray[np.void], phase_count: int) -> dict[str, NDArray]:
+    names = ["scores", "uncertainty", "margin"]
+    names += ["peak_height"] * bool(np.isfinite(solutions["peak_height"]).any())
+    properties = {name: _squeezed(solutions[name]).copy() for name in names}
+    if phase_count > 1 and solutions["phases"].shape[1] > 1:
+        properties["candidate_phases"] = solutions["phases"].copy()
+    return properties
+
+
+def from_solutions(
+    solutions: NDArray[np.void], layout: Layout, phases: Sequence[Phase], provenance: Provenance
+) -> CrystalMap:
+    quaternions, phase_id = _squeezed(solutions["quaternions"]), solutions["phases"][:, 0]
+    properties = solution_properties(solutions, len(phases))
+    return assemble(layout, quaternions, phase_id, dict(enumerate(phases)), properties, provenance)
+
+
+def _squeezed(values: NDArray) -> NDArray:
+    return values[:, 0] if values.shape[1:2] == (1,) else values

@@ -1,0 +1,65 @@
+"""A detector in the numerics' terms, with the views of it that searches and refiners share."""
+
+from functools import cached_property
+
+import numpy as np
+from kikuchipy.detectors import EBSDDetector
+from numpy.typing import NDArray
+
+from tmwidgets.core.coarse import Coarsening
+from tmwidgets.core.grid import sources_from_pc
+from tmwidgets.core.log_polar import LogPolar
+from tmwidgets.core.screen import Screen
+from tmwidgets.core.sphere import Texture
+from tmwidgets.core.xcf import BandPass, Correlator, Square
+from tmwidgets.indexing.master import Master
+
+# In degrees: about a band's width, and so the coarsest step that cannot miss a match.
+RESOLUTION_RANGE = (1.0, 2.0)
+# A narrow field of view holds fewer bands, and needs their detail.
+STEPS_ACROSS_VIEW = 40
+
+
+class Geometry:
+    """``source`` is the map's typical one; ``to_sample`` turns the detector's frame to the sample's."""
+
+    def __init__(
+        self, detector: EBSDDetector, mask: NDArray | None = None, band: BandPass | None = None
+    ) -> None:
+        self.screen = Screen(detector.shape, mask)
+        self.grid = self.screen.grid
+        self.source = sources_from_pc(np.median(detector.pc_flattened, axis=0), detector.shape)
+        self.to_sample = (~detector.sample_to_detector).to_matrix().reshape(3, 3)
+        self._band = band
+        self._coarsenings: dict[float, Coarsening] = {}
+
+    @cached_property
+    def resolution(self) -> float:
+        """The angle, in degrees, that a search on this screen should resolve."""
+        width = np.degrees(self.grid.pixel_angle(self.source)) * np.sqrt(self.grid.size)
+        return round(float(np.clip(width / STEPS_ACROSS_VIEW, *RESOLUTION_RANGE)), 1)
+
+    def coarse(self, resolution: float) -> Coarsening:
+        """Band-passed images that resolve this many degrees."""
+        if resolution not in self._coarsenings:
+            blur = np.radians(resolution) / 2
+            self._coarsenings[resolution] = Coarsening(self.grid, self.source, blur)
+        return self._coarsenings[resolution]
+
+    @cached_property
+    def square(self) -> Square:
+        return Square(self.grid)
+
+    @cached_property
+    def correlator(self) -> Correlator:
+        return Correlator(self.square.grid, self._band)
+
+    @cached_property
+    def log_polar(self) -> LogPolar:
+        return LogPolar(self.square, self.correlator)
+
+    def sharp(self, master: Master) -> Texture:
+        """The master as it is, but as blurred as our own binning makes the patterns."""
+        if self.screen.binning == 1:
+            return master.texture()
+        return master.texture(round(self.grid.pixel_angle(self.source) / np.sqrt(12), 3))

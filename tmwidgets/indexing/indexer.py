@@ -1,0 +1,155 @@
+"""The pure function from patterns to solutions. It knows nothing of files, maps or threads."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tmwidgets.core import rotations
+from tmwidgets.core.detection import SIGNIFICANT, Detection
+from tmwidgets.core.projection import project
+from tmwidgets.core.screen import Batch, normalise
+from tmwidgets.indexing.candidates import Candidates
+from tmwidgets.indexing.geometry import Geometry
+from tmwidgets.indexing.levels import Level
+from tmwidgets.indexing.master import Master
+from tmwidgets.indexing.methods import REFINERS, SEARCHES, require_known
+from tmwidgets.indexing.methods.least_squares import LeastSquaresRefiner
+from tmwidgets.indexing.settings import Settings
+from tmwidgets.indexing.solutions import unsolved
+from tmwidgets.indexing.variants import Variants, variant_matrices, variants_of_best
+
+# Candidates from each phase's search, beyond those that are to be kept.
+SPARE_CANDIDATES = 4
+# How far off another indexer's orientation may be.
+START_REACH = np.radians(7)
+# Enough to make Python's share small, few enough to stay in the last-level cache.
+PIXELS_PER_BATCH = 1_500_000
+MOST_PER_BATCH = 256
+# Noise never leads its own runner-up by this much, nor by this many of its standard deviations.
+CLEAR_MARGIN, CLEAR_DEVIATIONS = 0.1, 6.0
+
+
+class Starts(NamedTuple):
+    """Orientations to refine: quaternions (n, k, 4), and each point's master (n,)."""
+
+    quaternions: NDArray[np.float64]
+    masters: NDArray[np.intp]
+
+    def of(self, points: NDArray | slice) -> "Starts":
+        return Starts(self.quaternions[points], self.masters[points])
+
+
+class Indexer:
+    """Libraries and textures for one geometry. Each solution depends on its own pattern alone."""
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        masters: Sequence[Master],
+        settings: Settings,
+        variants: Variants = None,
+    ) -> None:
+        require_known(settings)
+        if variants is not None and settings.refinement is None:
+            raise ValueError("variants are told apart by refining, but refinement=None. Omit one.")
+        self.geometry, self.settings = geometry, settings
+        self.variants = variant_matrices(variants, masters)
+        self.searches = [SEARCHES[settings.search](geometry, m, settings.sampling) for m in masters]
+        self.refiner = None
+        if settings.refinement is not None:
+            self.refiner = REFINERS[settings.refinement](geometry, masters, settings)
+        self.batch_size = min(PIXELS_PER_BATCH // geometry.grid.live.size + 1, MOST_PER_BATCH)
+        self._symmetries = [master.symmetry for master in masters]
+        self._polisher = LeastSquaresRefiner(geometry, masters, settings)
+        self._full = Level.full(geometry, masters)
+        self._detection = Detection(geometry.grid)
+
+    def __call__(
+        self, patterns: NDArray, sources: NDArray, starts: Starts | None = None
+    ) -> NDArray[np.void]:
+        """Solutions for about ``batch_size`` patterns (n, rows, columns) and sources (n, 3)."""
+        solutions = unsolved(len(patterns), self.settings.keep_n)
+        batch, usable = self.geometry.screen.prepare(patterns, sources)
+        if len(batch):
+            found, margin = self._index(batch) if starts is None else self._refine(batch, starts.of(usable))
+            accepted = self._accepted(batch, found, margin)
+            records = self._records(found, margin, reduce=starts is None)
+            solutions[np.flatnonzero(usable)[accepted]] = records[accepted]
+        return solutions
+
+    def search(self, batch: Batch) -> Candidates:
+        parts = [search(batch, self.settings.keep_n + SPARE_CANDIDATES) for search in self.searches]
+        for phase, part in enumerate(parts):
+            part.table["phase"] = phase
+        return parts[0] if len(parts) == 1 else Candidates.joined(parts).ranked()
+
+    def _index(self, batch: Batch) -> tuple[Candidates, NDArray]:
+        found = self.search(batch)
+        if self.refiner is not None:
+            found = self._refined(batch, found)
+            return found, _lead(found.scores[:, 0], found.first(2).scores[:, 1])
+        margin = _lead(found.scores[:, 0], found.first(2).scores[:, 1])
+        found = self._full.score(batch, found, found.leading(np.inf, self.settings.keep_n))
+        found.table["uncertainty"] = found.reach / 2  # The RMS distance to an even grid
+        return found, margin
+
+    def _refine(self, batch: Batch, starts: Starts) -> tuple[Candidates, NDArray]:
+        """The search only supplies rivals: a negative margin tells of a better match elsewhere."""
+        attitudes = rotations.from_quaternions(starts.quaternions) @ self.geometry.to_sample
+        alike = np.ones(attitudes.shape[:2])
+        given = Candidates.of(attitudes, starts.masters[:, None], alike, START_REACH)
+        found = self._refined(batch, given.distinct(self._symmetries))
+        rivals = self._polisher.coarsely(batch, self.search(batch))
+        rivals = self._full.score(batch, rivals, rivals.leading(np.inf, 2))
+        unbeatable = found.only(found.present)
+        unbeatable.table["score"][:, 0] = np.inf
+        others = Candidates.joined([unbeatable, rivals]).distinct(self._symmetries)
+        return found, _lead(found.scores[:, 0], others.first(2).scores[:, 1])
+
+    def _refined(self, batch: Batch, candidates: Candidates) -> Candidates:
+        assert self.refiner is not None
+        refined = self.refiner(batch, candidates)
+        if any(map(len, self.variants)):
+            variants = self.refiner(batch, variants_of_best(refined, self.variants))
+            refined = Candidates.joined([refined, variants]).distinct(self._symmetries)
+        return refined
+
+    def _accepted(self, batch: Batch, found: Candidates, margin: NDArray) -> NDArray[np.bool_]:
+        """Which patterns really show their best candidate."""
+        best, grid = found.first(1), self.geometry.grid
+        if self.settings.min_score is not None:
+            return best.scores[:, 0] >= self.settings.min_score
+        accepted = best.present[:, 0]
+        if self.refiner is None:  # A template that is degrees off proves nothing either way
+            return accepted
+        clear = max(CLEAR_MARGIN, CLEAR_DEVIATIONS / np.sqrt(grid.size))
+        doubtful = accepted & ~((clear < margin) & (margin < best.scores[:, 0]))
+        for phase, (rows, _) in best.by_phase(doubtful[:, None]):
+            attitudes = best.table["attitude"][rows, 0]
+            templates = project(self._full.textures[phase], grid, attitudes, batch.sources[rows])
+            normalise(templates, grid.pixels.live)
+            significance = self._detection.significance(batch.images[rows], templates)
+            accepted[rows] = significance > SIGNIFICANT
+        return accepted
+
+    def _records(self, found: Candidates, margin: NDArray, reduce: bool) -> NDArray[np.void]:
+        kept = found.first(self.settings.keep_n)
+        records = unsolved(len(margin), self.settings.keep_n)
+        for phase, places in kept.by_phase(kept.present):
+            entries = kept.table[places]
+            orientations = entries["attitude"] @ self.geometry.to_sample.T
+            if reduce:
+                orientations = rotations.into_fundamental_zone(orientations, self._symmetries[phase])
+            records["quaternions"][places] = rotations.to_quaternions(orientations)
+            records["phases"][places], records["scores"][places] = phase, entries["score"]
+            records["peak_height"][places] = entries["peak_height"]
+        records["uncertainty"] = np.degrees(kept.table["uncertainty"][:, 0])
+        records["margin"] = margin
+        return records
+
+
+def _lead(best: NDArray, rival: NDArray) -> NDArray[np.float64]:
+    """With no rival in sight, the lead is over no correlation at all."""
+    return best - np.where(rival > -np.inf, rival, 0)

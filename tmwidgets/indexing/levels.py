@@ -1,0 +1,65 @@
+"""Fitting and scoring candidates against patterns, at one level of detail."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tmwidgets.core import fitting
+from tmwidgets.core.coarse import Coarsening
+from tmwidgets.core.fitting import Schedule
+from tmwidgets.core.grid import Grid
+from tmwidgets.core.screen import Batch
+from tmwidgets.core.sphere import Texture
+from tmwidgets.indexing.candidates import Candidates
+from tmwidgets.indexing.geometry import Geometry
+from tmwidgets.indexing.master import Master
+
+
+@dataclass(frozen=True)
+class Level:
+    """Patterns and masters, filtered alike; with no ``coarsening``, as they are."""
+
+    grid: Grid
+    textures: list[Texture]
+    coarsening: Coarsening | None = None
+
+    @classmethod
+    def full(cls, geometry: Geometry, masters: Sequence[Master]) -> "Level":
+        return cls(geometry.grid, [geometry.sharp(master) for master in masters])
+
+    @classmethod
+    def coarse(cls, geometry: Geometry, masters: Sequence[Master], resolution: float) -> "Level":
+        coarsening = geometry.coarse(resolution)
+        textures = [master.texture(coarsening.blur, coarsening.background) for master in masters]
+        return cls(coarsening.grid, textures, coarsening)
+
+    def images(self, batch: Batch) -> NDArray[np.float32]:
+        return batch.images if self.coarsening is None else batch.view(self.coarsening)
+
+    def fit(
+        self, batch: Batch, candidates: Candidates, chosen: NDArray[np.bool_], schedule: Schedule
+    ) -> Candidates:
+        """The chosen candidates alone, fitted by least squares and scored."""
+        table = candidates.only(chosen).table
+        for phase, places in candidates.by_phase(chosen):
+            images, starts = self.images(batch), table["attitude"][places]
+            fit = fitting.fit(
+                self.textures[phase], self.grid, images, batch.sources, places[0], starts, schedule
+            )
+            table["attitude"][places], table["score"][places] = fit.attitudes, fit.scores
+            # A candidate that may not move is also off by the step that it would have taken.
+            untaken = 0 if schedule.longest_step else fit.last_step
+            table["uncertainty"][places] = np.hypot(fit.uncertainty, untaken)
+        return Candidates(table)
+
+    def score(self, batch: Batch, candidates: Candidates, chosen: NDArray[np.bool_]) -> Candidates:
+        """The chosen candidates alone, scored where they are."""
+        table = candidates.only(chosen).table
+        for phase, places in candidates.by_phase(chosen):
+            images, attitudes = self.images(batch), table["attitude"][places]
+            table["score"][places] = fitting.score(
+                self.textures[phase], self.grid, images, batch.sources, places[0], attitudes
+            )
+        return Candidates(table, candidates.reach)

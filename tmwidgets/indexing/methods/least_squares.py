@@ -1,0 +1,52 @@
+"""``refinement="least-squares"``: Gauss-Newton on the residual, coarse to fine."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tmwidgets.core.fitting import Schedule
+from tmwidgets.core.screen import Batch
+from tmwidgets.indexing.candidates import Candidates
+from tmwidgets.indexing.geometry import Geometry
+from tmwidgets.indexing.levels import Level
+from tmwidgets.indexing.master import Master
+from tmwidgets.indexing.settings import Settings
+
+# Shares of the best score that keep a candidate in the race, before and after the coarse fit.
+PROMISING, CLOSE = 0.65, 0.85
+# Starts further off than this many resolutions get a first fit, at this many times the blur.
+CAPTURE, WIDE = 1.3, 2.5
+FINE_PASSES = 12
+# In radians: a longest step inside the sharp peak, and a last step of 0.02°.
+FINE_STEPS = (np.radians(0.6), np.radians(0.02))
+
+
+class LeastSquaresRefiner:
+    def __init__(self, geometry: Geometry, masters: Sequence[Master], settings: Settings) -> None:
+        self._symmetries, self._keep_n = [master.symmetry for master in masters], settings.keep_n
+        self._resolution = step = np.radians(geometry.resolution)
+        self._wide = Level.coarse(geometry, masters, WIDE * geometry.resolution)
+        self._coarse = Level.coarse(geometry, masters, geometry.resolution)
+        self._full = Level.full(geometry, masters)
+        self._wide_schedule = Schedule(10, 1.5 * step, 0.2 * step)
+        self._coarse_schedule = Schedule(8, 0.75 * step, 0.15 * step)
+        self._fine_schedule = Schedule(settings.iterations or FINE_PASSES, *FINE_STEPS)
+
+    def __call__(self, batch: Batch, candidates: Candidates) -> Candidates:
+        near = self.coarsely(batch, candidates)
+        close = near.leading(CLOSE, self._keep_n)
+        runner_up = near.leading(np.inf, 2) & ~close
+        fitted = self._full.fit(batch, near, close, self._fine_schedule)
+        scored = self._full.score(batch, near, runner_up)
+        return Candidates.joined([fitted, scored]).distinct(self._symmetries)
+
+    def coarsely(self, batch: Batch, candidates: Candidates) -> Candidates:
+        """The promising candidates, each near the top of its peak."""
+        promising = candidates.leading(PROMISING, max(2, self._keep_n))
+        if candidates.reach > CAPTURE * self._resolution:
+            # Blur widens the peak but lets noise in, so the unmoved starts stay in the race.
+            moved = self._wide.fit(batch, candidates, promising, self._wide_schedule)
+            candidates = Candidates.joined([candidates.only(promising), moved])
+            promising = candidates.present
+        fitted = self._coarse.fit(batch, candidates, promising, self._coarse_schedule)
+        return fitted.distinct(self._symmetries)

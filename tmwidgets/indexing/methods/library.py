@@ -1,0 +1,77 @@
+"""The paper's library: one template for each orientation of an equispaced grid."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tmwidgets.core import remapping, rotations
+from tmwidgets.core import sampling as grids
+from tmwidgets.core.grid import rays_through
+from tmwidgets.core.projection import project
+from tmwidgets.core.screen import Batch, normalise
+from tmwidgets.core.selection import best_distinct
+from tmwidgets.core.simd import aligned
+from tmwidgets.indexing.candidates import DIFFERENT, Candidates
+from tmwidgets.indexing.geometry import Geometry
+from tmwidgets.indexing.master import Master
+from tmwidgets.indexing.settings import require_memory
+
+TEMPLATES_PER_STEP = 128
+# In samplings: the nearer templates belong to the same peak.
+SEPARATION = 1.6
+# In pixels. Unblurred templates would alias.
+TEMPLATE_BLUR = 0.3
+
+
+class TemplateLibrary:
+    """The grid is laid out so that its S¹ is the turn about the screen's centre.
+
+    The XCF's peak is narrowest in that turn, and there the grid is never half a step away.
+    """
+
+    def __init__(
+        self, geometry: Geometry, master: Master, sampling: float, bytes_per_template: int
+    ) -> None:
+        self.sampling, self._step = sampling, np.radians(sampling)
+        self.square, self._source = geometry.square, geometry.source
+        count = grids.direction_count(self._step, master.symmetry) * grids.turn_count(self._step)
+        require_memory(count * (bytes_per_template + 200), sampling, power=3)
+        self._symmetry = master.symmetry
+        self._attitudes = grids.equispaced(self._step, master.symmetry)
+        self._frame = self._frames(self._source)
+        self.size = len(self._attitudes)
+        self.nbytes = self.size * bytes_per_template
+
+    def templates(self, master: Master) -> Iterator[tuple[int, NDArray[np.float32]]]:
+        """Normalised templates, a few at a time, each lot with the index of its first."""
+        grid = self.square.grid
+        texture = master.texture(round(TEMPLATE_BLUR * grid.pixel_angle(self._source), 3))
+        for start in range(0, self.size, TEMPLATES_PER_STEP):
+            attitudes = self._attitudes[start : start + TEMPLATES_PER_STEP] @ self._frame.T
+            images = project(texture, grid, attitudes, self._source)
+            normalise(images, grid.pixels.live)
+            yield start, images
+
+    def at_library_pc(self, batch: Batch) -> NDArray[np.float32]:
+        """The patterns' squares, redrawn as if from the library's PC where theirs differs."""
+        images, grid = batch.view(self.square), self.square.grid
+        moved = np.flatnonzero((batch.sources != self._source).any(axis=1))
+        if moved.size:
+            sources, (x, y, distance) = batch.sources[moved], self._source
+            rays = aligned(np.stack([grid.pixels.x - x, y - grid.pixels.y]) / distance)
+            matrices = remapping.homographies(grid, sources, self._frames(sources) @ self._frame.T)
+            redrawn = remapping.remap(images[moved], grid, matrices, rays)
+            normalise(redrawn, grid.pixels.live)
+            images = aligned(images)
+            images[moved] = redrawn
+        return images
+
+    def best(self, batch: Batch, scores: NDArray[np.float32], count: int) -> Candidates:
+        separation = max(SEPARATION * self._step, DIFFERENT)
+        attitudes, best = best_distinct(scores, self._attitudes, self._symmetry, separation, count)
+        attitudes = attitudes @ self._frames(batch.sources).swapaxes(1, 2)[:, None]
+        return Candidates.of(attitudes, 0, best, self._step)
+
+    def _frames(self, sources: NDArray) -> NDArray[np.float64]:
+        return rotations.from_z_to(rays_through(*self.square.centre, sources))

@@ -1,0 +1,68 @@
+"""``refinement="log-polar"``: the paper's shift and log-polar steps, iterated."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tmwidgets.core.fitting import MEASURE_ONLY
+from tmwidgets.core.log_polar import Spectra
+from tmwidgets.core.messages import warn
+from tmwidgets.core.screen import Batch
+from tmwidgets.indexing.candidates import Candidates
+from tmwidgets.indexing.geometry import Geometry
+from tmwidgets.indexing.levels import Level
+from tmwidgets.indexing.master import Master
+from tmwidgets.indexing.settings import Settings
+
+# A candidate with this share of the best score is refined too; the runner-up always gets a step.
+CLOSE = 0.85
+MOST_ITERATIONS = 8
+# An iteration leaves about a tenth of the error that it found.
+CONVERGED = np.radians(0.04)
+# Pairs that are correlated together; more would not stay in the cache.
+PAIRS_PER_STEP = 16
+
+
+class LogPolarRefiner:
+    def __init__(self, geometry: Geometry, masters: Sequence[Master], settings: Settings) -> None:
+        self._symmetries, self._settings = [master.symmetry for master in masters], settings
+        self._method, self._full = geometry.log_polar, Level.full(geometry, masters)
+        extent = np.multiply(geometry.grid.shape[::-1], geometry.grid.pitch)
+        if (np.abs(geometry.source[:2] / extent - 0.5) > 0.6).any():
+            warn(
+                "The pattern centre is off the screen, where the log-polar refinement converges "
+                "badly. Use refinement='least-squares'."
+            )
+
+    def __call__(self, batch: Batch, candidates: Candidates) -> Candidates:
+        keep_n, iterations = self._settings.keep_n, self._settings.iterations
+        spectra = self._method.spectra(batch.view(self._method.square))
+        moving = candidates.leading(CLOSE, max(2, keep_n))
+        refined = candidates.only(moving)
+        for iteration in range(iterations or MOST_ITERATIONS):
+            steps = self._step(spectra, batch.sources, refined, moving)
+            if iterations is None:
+                moving &= steps > CONVERGED
+            if iteration == 0 and refined.table.shape[1] > keep_n:
+                refined = self._full.score(batch, refined, refined.present).ranked()
+                moving = refined.leading(CLOSE / 2, keep_n)
+        measured = self._full.fit(batch, refined, refined.present, MEASURE_ONLY)
+        return measured.distinct(self._symmetries)
+
+    def _step(
+        self, spectra: Spectra, sources: NDArray, candidates: Candidates, chosen: NDArray[np.bool_]
+    ) -> NDArray[np.float64]:
+        """Move the chosen candidates, in place, and return how far each went in radians."""
+        table, steps = candidates.table, np.zeros(chosen.shape)
+        for phase, (rows, columns) in candidates.by_phase(chosen):
+            for start in range(0, len(rows), PAIRS_PER_STEP):
+                owners = rows[start : start + PAIRS_PER_STEP]
+                places = owners, columns[start : start + PAIRS_PER_STEP]
+                old, texture = table["attitude"][places], self._full.textures[phase]
+                patterns = Spectra(*(part[owners] for part in spectra))
+                step = self._method.step(texture, patterns, old, sources[owners])
+                steps[places] = np.linalg.norm(step.attitudes - old, axis=(1, 2)) / np.sqrt(2)
+                table["attitude"][places] = step.attitudes
+                table["peak_height"][places] = step.peak_heights
+        return steps

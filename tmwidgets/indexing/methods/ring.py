@@ -1,0 +1,46 @@
+"""``search="ring"``: a library of crystal directions, and every turn about each by FFT."""
+
+import numpy as np
+
+from tmwidgets.core import rotations
+from tmwidgets.core import sampling as grids
+from tmwidgets.core.rings import Rings
+from tmwidgets.core.screen import Batch
+from tmwidgets.core.selection import best_distinct
+from tmwidgets.indexing.candidates import Candidates
+from tmwidgets.indexing.geometry import RESOLUTION_RANGE, Geometry
+from tmwidgets.indexing.master import Master
+from tmwidgets.indexing.settings import require_memory
+
+# In degrees. A sparse library needs blurred patterns, but more blur than this erases the bands.
+COARSEST_RESOLUTION = 3.0
+SEAM_OVERLAP = 0.2
+# In samplings: a peak's shoulders reach this far, and are not other candidates.
+SEPARATION = 3.0
+
+
+class RingSearch:
+    def __init__(self, geometry: Geometry, master: Master, sampling: float | None) -> None:
+        self.sampling = sampling or geometry.resolution
+        self._step, self._symmetry = np.radians(self.sampling), master.symmetry
+        resolution = float(np.clip(self.sampling, RESOLUTION_RANGE[0], COARSEST_RESOLUTION))
+        self.coarsening = geometry.coarse(resolution)
+        self.rings = Rings(self.coarsening.grid, geometry.source, np.radians(resolution))
+
+        count = grids.direction_count(self._step, master.symmetry)
+        require_memory(count * self.rings.bytes_per_direction, self.sampling, power=2)
+        directions = grids.directions(self._step, master.symmetry, SEAM_OVERLAP)
+        self._attitudes = np.ascontiguousarray(rotations.from_z_to(directions))
+        texture = master.texture(self.coarsening.blur, self.coarsening.background)
+        self.library = self.rings.library(texture, self._attitudes)
+        self.size, self.nbytes = len(directions), sum(part.nbytes for part in self.library)
+
+    def __call__(self, batch: Batch, count: int) -> Candidates:
+        spectra = self.rings.spectra(batch.view(self.coarsening), batch.sources)
+        scores, turns = self.rings.correlate(spectra, self.library)
+        separation = SEPARATION * max(self._step, 2 * self.coarsening.blur)
+        attitudes, scores = best_distinct(
+            scores[: len(batch)], self._attitudes, self._symmetry, separation, count, turns
+        )
+        to_ring_frame = self.rings.frames(batch.sources).swapaxes(1, 2)
+        return Candidates.of(attitudes @ to_ring_frame[:, None], 0, scores, self._step)

@@ -1,0 +1,144 @@
+"""A map from any indexer: its orientations as starts, and the map again once they are refined."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from orix.crystal_map import CrystalMap, Phase
+
+from tmwidgets.indexing.crystal_maps import Layout, assemble, solution_properties
+from tmwidgets.indexing.indexer import Starts
+from tmwidgets.indexing.job import Job
+from tmwidgets.indexing.master import Master
+from tmwidgets.indexing.solutions import NOT_INDEXED
+
+# Of a map's ranked matches. Later ones are seldom right, and each costs a fit.
+MOST_STARTS = 5
+# Of a cell edge. Vendors' databases differ by less, and ferrite and austenite by far more.
+SAME_LATTICE = 0.04
+# They describe the old orientations.
+OUTDATED = ("scores", "peak_height", "uncertainty", "margin")
+DROPPED = ("simulation_indices", "candidate_phases")
+
+
+class StartingMap:
+    """``xmap`` spread over the whole grid, and which master each of its phases goes with."""
+
+    def __init__(self, xmap: CrystalMap, layout: Layout, masters: Sequence[Master]) -> None:
+        if not isinstance(xmap, CrystalMap):
+            raise TypeError(
+                f"xmap must be an orix CrystalMap, not {type(xmap).__name__}. With no "
+                "orientations to start from, use tm.index."
+            )
+        self._xmap, self._masters, self._points = xmap, masters, _points(xmap, layout)
+        given = xmap.rotations.data.reshape(xmap.size, -1, 4)[:, :MOST_STARTS]
+        self._phase_id = self._spread(xmap.phase_id, NOT_INDEXED, layout.size)
+        self._phase_id[self._points[~np.isfinite(given).all(axis=(1, 2))]] = NOT_INDEXED
+        self._quaternions = self._spread(given, (1, 0, 0, 0), layout.size)
+        self._quaternions[self._phase_id == NOT_INDEXED] = (1, 0, 0, 0)
+        indexed = self._quaternions[self._phase_id != NOT_INDEXED]
+        if len(indexed) == 0 or (np.abs(indexed[..., 0]) == 1).all() and _is_blank(xmap):
+            raise ValueError(
+                "xmap holds no orientations: it is empty, or the identity placeholder that a file "
+                "reader leaves. Use tm.index, or open the file with tm.load to get the vendor's."
+            )
+        present = {int(i): xmap.phases[int(i)] for i in np.unique(self._phase_id) if i >= 0}
+        self._master_of = _matched(present, [master.phase for master in masters])
+
+    def starts(self) -> Starts:
+        masters = np.full(len(self._phase_id), NOT_INDEXED)
+        for phase_id, master in self._master_of.items():
+            masters[self._phase_id == phase_id] = master
+        return Starts(self._quaternions, masters)
+
+    def refined(self, job: Job) -> CrystalMap:
+        """The job's results, and every other point as it was."""
+        solutions, touched = job.solutions, job.wanted
+        quaternions = self._quaternions[:, 0].copy()
+        quaternions[touched] = solutions["quaternions"][touched, 0]
+        lost = touched & (solutions["phases"][:, 0] == NOT_INDEXED)
+        properties = self._old_properties(touched)
+        for name, values in solution_properties(solutions, 1).items():
+            properties[name] = np.where(touched, values, properties.get(name, values))
+        phases = {i: self._phase(i, phase) for i, phase in self._xmap.phases}
+        phase_id = np.where(lost, NOT_INDEXED, self._phase_id)
+        return assemble(job.layout, quaternions, phase_id, phases, properties, job.provenance)
+
+    def _phase(self, phase_id: int, old: Phase) -> Phase:
+        """A vendor gives only the Laue group, so the master's phase takes over, by the old name."""
+        if phase_id not in self._master_of:
+            return old
+        phase = self._masters[self._master_of[phase_id]].phase.deepcopy()
+        phase.name, phase.color = old.name or phase.name, old.color
+        return phase
+
+    def _old_properties(self, touched: NDArray[np.bool_]) -> dict[str, NDArray]:
+        properties = {}
+        for name in [name for name in self._xmap.prop if name not in DROPPED]:
+            values = np.asarray(self._xmap.prop[name])
+            if name not in OUTDATED:
+                properties[name] = self._spread(values, np.zeros((), values.dtype), len(touched))
+                continue
+            best = self._spread(values.reshape(len(values), -1)[:, 0] * 1.0, np.nan, len(touched))
+            best[touched] = np.nan
+            if np.isfinite(best).any():
+                properties[name] = best
+        return properties
+
+    def _spread(self, values: NDArray, fill: object, size: int) -> NDArray:
+        whole = np.full((size, *values.shape[1:]), fill, values.dtype)
+        whole[self._points] = values
+        return whole
+
+
+def _is_blank(xmap: CrystalMap) -> bool:
+    """The identity is a fair start for one named phase; a placeholder has no phase."""
+    return xmap.size > 1 or all(phase.point_group is None for _, phase in xmap.phases)
+
+
+def _points(xmap: CrystalMap, layout: Layout) -> NDArray[np.intp]:
+    """Where the map's points are in the scan."""
+    shape = tuple(size for size in layout.shape if size > 1)
+    if xmap.size == layout.size:
+        if len(xmap.shape) < 2 or len(shape) < 2 or xmap.shape == shape:
+            return np.arange(layout.size)
+    elif xmap.is_in_data.size == layout.size:
+        return np.flatnonzero(xmap.is_in_data)
+    raise ValueError(
+        f"xmap has {xmap.size:,} points in shape {xmap.shape}, but the scan has shape "
+        f"{layout.shape}. Give the map of these patterns."
+    )
+
+
+def _matched(phases: dict[int, Phase], masters: Sequence[Phase]) -> dict[int, int]:
+    """Each phase's master: by name, else by lattice, else as the only one with that symmetry."""
+    matched: dict[int, int] = {}
+    for is_same in (_same_name, _same_lattice, _same_symmetry):
+        free = [m for m in range(len(masters)) if m not in matched.values()]
+        pairs = [(i, m) for i in phases if i not in matched for m in free]
+        pairs = [(i, m) for i, m in pairs if is_same(phases[i], masters[m])]
+        for pair in pairs:
+            if sum(pair[0] == i or pair[1] == m for i, m in pairs) == 1:
+                matched[pair[0]] = pair[1]
+    if not matched:
+        raise ValueError(
+            f"Cannot tell which of the map's phases, {[p.name for p in phases.values()]}, go with "
+            f"the master patterns, {[m.name for m in masters]}. Give each master its phase's name: "
+            "master.phase.name = ..."
+        )
+    return matched
+
+
+def _same_name(phase: Phase, master: Phase) -> bool:
+    return bool(phase.name) and phase.name.casefold() == master.name.casefold()
+
+
+def _same_symmetry(phase: Phase, master: Phase) -> bool:
+    groups = phase.point_group, master.point_group
+    return None in groups or groups[0].laue.size == groups[1].laue.size
+
+
+def _same_lattice(phase: Phase, master: Phase) -> bool:
+    ratios = np.divide(*(each.structure.lattice.abcABG()[:3] for each in (phase, master)))
+    in_any_unit = (np.allclose(ratios, unit, rtol=SAME_LATTICE) for unit in (1, 10, 0.1))
+    return _same_symmetry(phase, master) and any(in_any_unit)

@@ -1,0 +1,60 @@
+"""Pseudo-symmetric variants: rotations of the crystal that are tried at every point."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from orix.quaternion import Rotation
+
+from tmwidgets.core import rotations
+from tmwidgets.core.selection import repeats
+from tmwidgets.indexing.candidates import Candidates
+from tmwidgets.indexing.master import Master
+
+Variants = Rotation | Sequence[Rotation | None] | None
+
+SAME_VARIANT = np.radians(0.5)
+
+
+def variant_matrices(variants: Variants, masters: Sequence[Master]) -> list[NDArray[np.float64]]:
+    """For each master, every different rotation (n, 3, 3) that its variants stand for."""
+    if variants is None or isinstance(variants, Rotation):
+        groups: list[list] = [[variants]] * len(masters)
+    elif isinstance(variants, list | tuple) and len(masters) == 1:
+        groups = [list(variants)]
+    elif isinstance(variants, list | tuple) and len(variants) == len(masters):
+        groups = [[each] for each in variants]
+    else:
+        raise ValueError(
+            "variants must be an orix Rotation, or a list with a Rotation or None for each of "
+            f"the {len(masters)} master patterns."
+        )
+    return [_expanded(group, master) for group, master in zip(groups, masters, strict=True)]
+
+
+def _expanded(group: list, master: Master) -> NDArray[np.float64]:
+    """A match is any one of its equivalents, and may be off by a variant or by its inverse."""
+    given = [each for each in group if each is not None]
+    if not all(isinstance(each, Rotation) and not each.improper.any() for each in given):
+        raise ValueError(
+            "variants must be proper orix Rotations, such as "
+            "Rotation.from_axes_angles([0, 0, 1], 60, degrees=True)."
+        )
+    quaternions = np.concatenate([np.empty((0, 4)), *(r.data.reshape(-1, 4) for r in given)])
+    matrices = rotations.from_quaternions(quaternions)
+    both = np.concatenate([matrices, matrices.swapaxes(1, 2)])
+    every = np.concatenate([np.eye(3)[None], (both[:, None] @ master.symmetry).reshape(-1, 3, 3)])
+    repeated = repeats(every[None], np.ones((1, len(every)), bool), master.symmetry, SAME_VARIANT)
+    return every[~repeated[0]][1:]
+
+
+def variants_of_best(candidates: Candidates, matrices: Sequence[NDArray]) -> Candidates:
+    """The variants of each pattern's first candidate, all with its score."""
+    best = candidates.table[:, :1]
+    shape = (len(best), max(map(len, matrices)))
+    attitudes, scores = np.tile(np.eye(3), (*shape, 1, 1)), np.full(shape, -np.inf)
+    for phase, turns in enumerate(matrices):
+        rows = best["phase"][:, 0] == phase
+        attitudes[rows, : len(turns)] = turns @ best["attitude"][rows]
+        scores[rows, : len(turns)] = best["score"][rows]
+    return Candidates.of(attitudes, best["phase"], scores, 0.0)
