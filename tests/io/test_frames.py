@@ -12,7 +12,7 @@ TRICLINIC = Phase("albite", 2, structure=Structure(lattice=Lattice(8, 13, 7, 94,
 
 def test_edax_angles_are_kikuchipys_own():
     rotations = truth.random_rotations(20)
-    assert np.allclose(to_vendor(rotations, TRICLINIC, "edax"), rotations.to_euler())
+    assert np.allclose(to_vendor(rotations.data, TRICLINIC, "edax"), rotations.to_euler())
 
 
 @pytest.mark.parametrize("vendor", ["oxford", "bruker"])
@@ -33,7 +33,7 @@ def test_oxfords_crystal_x_is_along_a_star_and_z_along_c():
 @pytest.mark.parametrize("structure", [None, Structure()])
 def test_a_hexagonal_phase_without_a_lattice_still_turns_by_30_degrees(structure):
     phase = Phase(point_group="622", structure=structure)
-    found = to_vendor(Rotation.from_euler([100, 40, 50], degrees=True), phase, "oxford")
+    found = to_vendor(Rotation.from_euler([100, 40, 50], degrees=True).data, phase, "oxford")
     assert np.allclose(np.degrees(found), [10, 40, 80])
 
 
@@ -42,7 +42,7 @@ def test_a_hexagonal_phase_without_a_lattice_still_turns_by_30_degrees(structure
 def test_the_conversions_invert_each_other_even_where_euler_angles_degenerate(phase, vendor):
     tilts = [0, 1e-9, 1e-5, 1, np.pi - 1e-7, np.pi]
     rotations = Rotation.from_euler([[[0.3, tilt, 5.0], [0, tilt, 0]] for tilt in tilts])
-    found = from_vendor(to_vendor(rotations, phase, vendor), phase, vendor)
+    found = from_vendor(to_vendor(rotations.data, phase, vendor), phase, vendor)
     assert np.allclose(found.to_matrix(), rotations.to_matrix(), atol=1e-8)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from kikuchipy.signals import EBSD
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from orix.crystal_map import CrystalMap, Phase, PhaseList
 from orix.quaternion import Rotation
 
@@ -76,6 +76,23 @@ def assemble(
     if provenance is not None:
         xmap.provenance = provenance
     return xmap
+
+
+def properties_of(xmap: CrystalMap) -> dict[str, NDArray]:
+    """The properties that have a value for each point; old files leave a lone ``z`` among them."""
+    names = [name for name, values in dict.items(xmap.prop) if np.ndim(values)]
+    return {name: np.asarray(xmap.prop[name]) for name in names}
+
+
+def spread(values: NDArray, points: NDArray, size: int, fill: ArrayLike) -> NDArray:
+    """``size`` rows of ``fill``, with ``values`` at ``points``."""
+    whole = np.full((size, *values.shape[1:]), fill, values.dtype)
+    whole[points] = values
+    return whole
+
+
+def missing_value(values: NDArray) -> ArrayLike:
+    return np.nan if values.dtype.kind == "f" else np.zeros((), values.dtype)
 
 
 def told_apart(phases: Sequence[Phase]) -> list[Phase]:

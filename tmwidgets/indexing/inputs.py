@@ -119,16 +119,16 @@ def excluded_pixels(sample: NDArray, signal_mask: ArrayLike | None) -> NDArray[n
     return both if np.count_nonzero(~both) >= FEWEST_PIXELS**2 / 2 else mask
 
 
-def warn_if_raw(sample: NDArray, mask: NDArray[np.bool_]) -> None:
+def looks_raw(sample: NDArray, mask: NDArray[np.bool_]) -> bool:
+    """Whether the patterns still have their background."""
     step = max(1, min(mask.shape) // 40)
     live, few = ~mask[::step, ::step], sample[:8, ::step, ::step].astype(float)
     few = few[np.isfinite(few[:, live]).all(axis=1)]
     if len(few) == 0 or not live.any():
-        return
+        return False
     blurred = ndimage.gaussian_filter(np.where([live], [*few, live], 0), 3, axes=(1, 2))[:, live]
     glow = blurred[:-1] / blurred[-1]
-    if np.median(glow.var(axis=1) - RAW_GLOW_SHARE * few[:, live].var(axis=1)) > 0:
-        warn("The patterns seem to have their background still. Correct it with tm.preprocess.")
+    return bool(np.median(glow.var(axis=1) - RAW_GLOW_SHARE * few[:, live].var(axis=1)) > 0)
 
 
 def _shown(pc: NDArray) -> str:

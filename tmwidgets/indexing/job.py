@@ -63,7 +63,8 @@ class Job:
         self.wanted = ~excluded.ravel() & (True if starts is None else starts.masters >= 0)
         sample = sample_patterns(self._data)
         mask = inputs.excluded_pixels(sample, signal_mask)
-        inputs.warn_if_raw(sample, mask)
+        if inputs.looks_raw(sample, mask):
+            warn("The patterns seem to have their background still. Correct it with tm.preprocess.")
 
         sources = sources_from_pc(detector.pc_flattened, detector.shape)
         self._sources = np.broadcast_to(sources, (self.layout.size, 3))

@@ -62,6 +62,25 @@ def sample_runs(data: NDArray | da.Array, *, places: int, max_bytes: int) -> lis
     return runs[:places]
 
 
+def sample_points(
+    data: NDArray | da.Array, *, count: int, max_bytes: int
+) -> tuple[NDArray[np.intp], NDArray]:
+    """Single patterns from all over a map, none blank or unreadable, and their flat indices."""
+    scan, screen = data.shape[:-2], data.shape[-2:]
+    count = min(count, max(1, max_bytes // (math.prod(screen) * data.dtype.itemsize)))
+    flat = np.arange(math.prod(scan)).reshape(scan)
+    candidates, found = _spread_places(scan, 1), {}
+    for _ in range(ROUNDS):
+        places = list(islice(candidates, count))
+        for place, pattern in zip(places, _read(data, places), strict=True):
+            if not is_blank(pattern.reshape(-1, *screen)).all():
+                found[flat[place].item()] = pattern.reshape(screen)
+        if 2 * len(found) >= count:
+            break
+    patterns = np.array(list(found.values())[:count], data.dtype).reshape(-1, *screen)
+    return np.array(list(found)[:count], dtype=np.intp), patterns
+
+
 def is_blank(patterns: NDArray) -> NDArray[np.bool_]:
     """Which of the patterns (n, rows, columns) have no two different numbers in them."""
     return ~(np.fmax.reduce(patterns, axis=(1, 2)) > np.fmin.reduce(patterns, axis=(1, 2)))
@@ -86,6 +105,7 @@ def _spread_places(shape: tuple[int, ...], length: int) -> Iterator[Place]:
 
 
 def _read(data: NDArray | da.Array, places: list[Place]) -> list[NDArray]:
+    """The patterns at each place; none where they cannot be read."""
     pieces = [data[place] for place in places]
     if not isinstance(data, da.Array):
         return [np.asarray(piece) for piece in pieces]
@@ -95,6 +115,7 @@ def _read(data: NDArray | da.Array, places: list[Place]) -> list[NDArray]:
             return [np.asarray(run) for run in dask.compute(*pieces, scheduler="synchronous")]
     runs = []
     for piece in pieces:
+        runs.append(np.empty((0, *data.shape[-2:]), data.dtype))
         with suppress(Exception):
-            runs.append(np.asarray(piece.compute()))
+            runs[-1] = np.asarray(piece.compute(scheduler="synchronous"))
     return runs

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from orix.crystal_map import CrystalMap, Phase
 
-from tmwidgets.indexing.crystal_maps import Layout, assemble, solution_properties
+from tmwidgets.indexing.crystal_maps import Layout, assemble, missing_value, properties_of, solution_properties, spread
 from tmwidgets.indexing.indexer import Starts
 from tmwidgets.indexing.job import Job
 from tmwidgets.indexing.master import Master
@@ -32,9 +32,9 @@ class StartingMap:
             )
         self._xmap, self._masters, self._points = xmap, masters, _points(xmap, layout)
         given = xmap.rotations.data.reshape(xmap.size, -1, 4)[:, :MOST_STARTS]
-        self._phase_id = self._spread(xmap.phase_id, NOT_INDEXED, layout.size)
+        self._phase_id = spread(xmap.phase_id, self._points, layout.size, NOT_INDEXED)
         self._phase_id[self._points[~np.isfinite(given).all(axis=(1, 2))]] = NOT_INDEXED
-        self._quaternions = self._spread(given, (1, 0, 0, 0), layout.size)
+        self._quaternions = spread(given, self._points, layout.size, (1, 0, 0, 0))
         self._quaternions[self._phase_id == NOT_INDEXED] = (1, 0, 0, 0)
         indexed = self._quaternions[self._phase_id != NOT_INDEXED]
         if len(indexed) == 0 or (np.abs(indexed[..., 0]) == 1).all() and _is_blank(xmap):
@@ -74,21 +74,15 @@ class StartingMap:
 
     def _old_properties(self, touched: NDArray[np.bool_]) -> dict[str, NDArray]:
         properties = {}
-        for name in [name for name in self._xmap.prop if name not in DROPPED]:
-            values = np.asarray(self._xmap.prop[name])
-            if name not in OUTDATED:
-                properties[name] = self._spread(values, np.zeros((), values.dtype), len(touched))
-                continue
-            best = self._spread(values.reshape(len(values), -1)[:, 0] * 1.0, np.nan, len(touched))
-            best[touched] = np.nan
-            if np.isfinite(best).any():
-                properties[name] = best
+        for name, values in properties_of(self._xmap).items():
+            if name in OUTDATED:
+                best = values.reshape(len(values), -1)[:, 0].astype(np.float32)
+                best = np.where(touched, np.nan, spread(best, self._points, len(touched), np.nan))
+                if np.isfinite(best).any():
+                    properties[name] = best
+            elif name not in DROPPED:
+                properties[name] = spread(values, self._points, len(touched), missing_value(values))
         return properties
-
-    def _spread(self, values: NDArray, fill: object, size: int) -> NDArray:
-        whole = np.full((size, *values.shape[1:]), fill, values.dtype)
-        whole[self._points] = values
-        return whole
 
 
 def _is_blank(xmap: CrystalMap) -> bool:

@@ -45,9 +45,9 @@ def from_vendor(euler_radians: ArrayLike, phase: Phase | None, vendor: Vendor) -
     return Rotation(np.where(quaternions[..., :1] < 0, -quaternions, quaternions))
 
 
-def to_vendor(rotations: Rotation, phase: Phase | None, vendor: Vendor) -> NDArray[np.float64]:
-    """A vendor's Bunge angles (..., 3), in radians, for rotations (...) of one phase."""
-    w, x, y, z = np.moveaxis(rotations.data @ _crystal_turn(phase, vendor).T, -1, 0)
+def to_vendor(quaternions: NDArray, phase: Phase | None, vendor: Vendor) -> NDArray[np.float64]:
+    """A vendor's Bunge angles (..., 3), in radians, for quaternions (..., 4) of one phase."""
+    w, x, y, z = np.moveaxis(quaternions @ _crystal_turn(phase, vendor).T, -1, 0)
     # Half angles keep their precision at Φ = 0 and 180°, where the usual formulas lose it.
     half_sum, half_difference = np.arctan2(-z, w), np.arctan2(-y, -x)
     tilt = 2 * np.arctan2(np.hypot(x, y), np.hypot(w, z))

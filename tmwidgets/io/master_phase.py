@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from diffpy.structure import Atom, Lattice, Structure
-from diffpy.structure.spacegroups import GetSpaceGroup, SpaceGroup, SpaceGroupList
+from diffpy.structure.spacegroups import GetSpaceGroup, SpaceGroup
+from diffpy.structure.symmetryutilities import expandPosition
 from numpy.typing import NDArray
 from orix.crystal_map import Phase
 from orix.quaternion.symmetry import get_point_group
@@ -62,19 +63,18 @@ def aligned_lattice(parameters: Sequence[float]) -> Lattice:
 
 
 def build_phase(
-    name: str, space_group: SpaceGroup | None, lattice: Sequence[float], atoms: list[Atom]
+    name: str, space_group: SpaceGroup, lattice: Sequence[float], atoms: list[Atom]
 ) -> Phase:
     """A phase whose atoms keep their fractional coordinates.
 
     orix turns a lattice into its own frame and leaves the atoms behind, which spoils their
     coordinates in any cell that is not rectangular, unless the lattice is in that frame already.
     """
-    if space_group is not None:
-        try:
-            get_point_group(space_group.number)
-        except KeyError:  # orix rejects a few settings; the lattice still tells which it is
-            atoms = fill_cell(atoms, operators(space_group))
-            space_group = GetSpaceGroup(space_group.number % 1000)
+    try:
+        get_point_group(space_group.number)
+    except KeyError:  # orix rejects a few settings; the lattice still tells which it is
+        atoms = fill_cell(atoms, operators(space_group))
+        space_group = GetSpaceGroup(space_group.number % 1000)
     return Phase(name, space_group, structure=Structure(atoms, aligned_lattice(lattice)))
 
 
@@ -91,8 +91,7 @@ def emsoft_phase(
         raise ValueError(f"its space group is {number}, and not one of 1 to 230")
     if not all(1 <= z <= len(ELEMENTS) for z in atomic_numbers) or not np.isfinite(sites).all():
         raise ValueError("its atoms have impossible atomic numbers or positions")
-    rhombohedral_axes = number in RHOMBOHEDRAL_GROUPS and np.isclose(lattice[3], lattice[5])
-    group = GetSpaceGroup(number + 1000 if rhombohedral_axes else number)
+    group = on_axes_of(GetSpaceGroup(number), lattice)
     shift = np.array(SECOND_ORIGINS.get(number, 0) if origin_choice == 2 else 0) / 8
     atoms = [
         # Displacements are in Å² whatever the lattice's unit, as in kikuchipy's masters
@@ -112,10 +111,12 @@ def operators(group: SpaceGroup) -> Operators:
     return np.array([op.R for op in group.symop_list]), np.array([op.t for op in group.symop_list])
 
 
-def settings_of(number: int) -> list[SpaceGroup]:
-    """Every tabulated setting of a space group, the standard one first."""
-    groups = [group for group in SpaceGroupList if group.number % 1000 == number]
-    return sorted(groups, key=lambda group: group.number)
+def on_axes_of(group: SpaceGroup, lattice: Sequence[float]) -> SpaceGroup:
+    """A rhombohedral group on the axes, hexagonal or not, that the lattice has; others as given."""
+    number = group.number % 1000
+    if number not in RHOMBOHEDRAL_GROUPS:
+        return group
+    return GetSpaceGroup(number + 1000 if np.isclose(lattice[3], lattice[5]) else number)
 
 
 def fill_cell(atoms: Sequence[Atom], symmetry: Operators) -> list[Atom]:
@@ -133,3 +134,62 @@ def fill_cell(atoms: Sequence[Atom], symmetry: Operators) -> list[Atom]:
         if len(filled) > MAX_ATOMS:
             raise ValueError(f"its cell holds more than the limit of {MAX_ATOMS:,} atoms")
     return filled
+
+
+def complete_phase(phase: Phase) -> Phase:
+    """A copy of a user's phase, with its lattice in nm and every atom in its cell."""
+    if phase.space_group is None:
+        raise ValueError("it has no space group (set its space_group)")
+    lattice = np.array(phase.structure.lattice.abcABG())
+    group = on_axes_of(phase.space_group, lattice.tolist())
+    # orix records where the atoms were, but forgets when a phase is copied with Phase(phase) or
+    # read from a file. Then they were usually on diffpy's standard axes. Misplaced atoms leave
+    # their special positions and multiply, so the reading with the fewest is the right one.
+    readings = [
+        fill_cell(_atoms_on(phase, axes), operators(group))
+        for axes in (_original_axes(phase), phase.structure.lattice.stdbase)
+    ]
+    atoms = min(readings, key=len)
+    # No crystal has an edge under 2 Å or under 1 Å³ to an atom, and none has over 1 nm³ to one
+    if lattice[:3].min() >= 2 and phase.structure.lattice.volume >= len(atoms):
+        lattice[:3] /= 10
+    return build_phase(phase.name or "unnamed", group, lattice.tolist(), atoms)
+
+
+def _atoms_on(phase: Phase, axes: NDArray[np.float64]) -> list[Atom]:
+    """Plain atoms, with element symbols, and with fractional coordinates on the given axes."""
+    to_fractional = phase.structure.lattice.base @ np.linalg.inv(axes)
+    return [
+        Atom(
+            _symbol(atom.element),
+            atom.xyz @ to_fractional,
+            occupancy=atom.occupancy,
+            Uisoequiv=atom.Uisoequiv,
+        )
+        for atom in phase.structure
+    ]
+
+
+def _symbol(element: str | int) -> str:
+    """The bare symbol of an ion ("Fe2+") or of an atomic number, which kikuchipy's phases use."""
+    text = str(element)
+    if text.isdigit() and 1 <= int(text) <= len(ELEMENTS):
+        return ELEMENTS[int(text) - 1]
+    return text.rstrip("0123456789+-").capitalize() or text
+
+
+def _original_axes(phase: Phase) -> NDArray[np.float64]:
+    """The axes that the phase's lattice had before orix turned it (see ``build_phase``).
+
+    orix shows them only in how it expands a cell: an atom at the origin of a face-centred cell
+    gains copies at the centres of the original faces.
+    """
+    probe = phase.deepcopy()
+    probe.space_group = GetSpaceGroup("F222")
+    probe.structure[:] = [Atom("H", [0, 0, 0])]
+    centres = probe.expand_asymmetric_unit().structure.xyz_cartn
+    fractional = expandPosition(probe.space_group, np.zeros(3))[0]
+    axes = np.linalg.lstsq(fractional, centres)[0]
+    # The user may have changed the lattice's unit since
+    lengths = np.array(phase.structure.lattice.abcABG()[:3])
+    return axes * (lengths / np.linalg.norm(axes, axis=1))[:, None]

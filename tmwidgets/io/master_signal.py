@@ -1,6 +1,5 @@
 """The one shape that every master pattern is given, whatever its source."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +7,8 @@ import numpy as np
 from kikuchipy.signals import EBSDMasterPattern
 from numpy.typing import NDArray
 from orix.crystal_map import Phase
+
+from tmwidgets.core.messages import warn
 
 # Nothing that makes Kikuchi patterns lies outside, and energies given in volts do. In kV.
 ENERGY_LIMITS = (0.5, 400.0)
@@ -63,8 +64,7 @@ def nearest_energy(available: Sequence[float], energy: float, source: str) -> in
     if mismatch > MAX_ENERGY_MISMATCH * energy:
         raise ValueError(f"energy={energy:g} was asked for, but it exists at {listed} kV only")
     if mismatch > SAME_ENERGY:
-        warnings.warn(
-            f"{source} exists at {listed} kV: using {available[index]:g} kV for energy={energy:g}.",
-            stacklevel=4,
+        warn(
+            f"{source} exists at {listed} kV: using {available[index]:g} kV for energy={energy:g}."
         )
     return index

@@ -21,10 +21,13 @@ def load_sht(path: Path, energy: float | None) -> EBSDMasterPattern:
         )
     if energy is not None:
         nearest_energy([file.energy], energy, path.name)
+    name = crystal.name or crystal.formula
+    if name.endswith(" phase"):  # "laves phase" alone would name several
+        name = f"{crystal.formula} {name}".strip()
     # An average over several crystals has a symmetry of its own, and no one set of atoms
     n_atoms = len(crystal.sites) if file.space_group == crystal.space_group else 0
     phase = emsoft_phase(
-        crystal.name or crystal.formula or path.stem,
+        name or path.stem,
         file.space_group,
         crystal.origin_choice,
         [float(f"{value:.7g}") for value in crystal.lattice],  # Drop single precision's noise

@@ -1,6 +1,7 @@
 """``search="ring"``: a library of crystal directions, and every turn about each by FFT."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tmwidgets.core import rotations
 from tmwidgets.core import sampling as grids
@@ -36,11 +37,13 @@ class RingSearch:
         self.size, self.nbytes = len(directions), sum(part.nbytes for part in self.library)
 
     def __call__(self, batch: Batch, count: int) -> Candidates:
-        spectra = self.rings.spectra(batch.view(self.coarsening), batch.sources)
-        scores, turns = self.rings.correlate(spectra, self.library)
+        return self.match(batch.view(self.coarsening), batch.sources, count)
+
+    def match(self, coarse: NDArray[np.float32], sources: NDArray, count: int) -> Candidates:
+        scores, turns = self.rings.correlate(self.rings.spectra(coarse, sources), self.library)
         separation = SEPARATION * max(self._step, 2 * self.coarsening.blur)
         attitudes, scores = best_distinct(
-            scores[: len(batch)], self._attitudes, self._symmetry, separation, count, turns
+            scores[: len(coarse)], self._attitudes, self._symmetry, separation, count, turns
         )
-        to_ring_frame = self.rings.frames(batch.sources).swapaxes(1, 2)
+        to_ring_frame = self.rings.frames(sources).swapaxes(1, 2)
         return Candidates.of(attitudes @ to_ring_frame[:, None], 0, scores, self._step)

@@ -1,0 +1,83 @@
+"""Gauss-Newton on an attitude and a source together, for calibration."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tmwidgets.core import fitting, rotations
+from tmwidgets.core.grid import Grid, rays_through
+from tmwidgets.core.projection import project
+from tmwidgets.core.screen import normalise
+from tmwidgets.core.sphere import Texture
+
+# Of the finite differences: far inside one pixel of a master, and far above rounding.
+PROBE = 5e-4
+# Each step is tried at these lengths: real patterns make plain ones fall short, as in `fitting`.
+STRETCHES = (0.4, 1.0, 2.0, 4.0)
+# In screen heights.
+SHORTEST_DISTANCE = 0.05
+CONVERGED = 5e-5
+
+
+class Poses(NamedTuple):
+    """Attitudes (n, 3, 3), sources (n, 3) and scores (n,)."""
+
+    attitudes: NDArray[np.float64]
+    sources: NDArray[np.float64]
+    scores: NDArray[np.float64]
+
+    def of(self, chosen: NDArray | slice) -> "Poses":
+        return Poses(self.attitudes[chosen], self.sources[chosen], self.scores[chosen])
+
+
+def fit(
+    texture: Texture, grid: Grid, images: NDArray, poses: Poses, passes: int, longest_step: float
+) -> Poses:
+    """Fit each pose to its own normalised image. A step is taken only if it raises the score."""
+    attitudes, sources = poses.attitudes.copy(), poses.sources.copy()
+    moving = np.arange(len(images))
+    scores = fitting.score(texture, grid, images, sources, moving, attitudes)
+    for _ in range(passes):
+        start = Poses(attitudes, sources, scores).of(moving)
+        steps = _steps(texture, grid, images[moving], start)
+        steps *= np.minimum(1, longest_step / (np.abs(steps).max(axis=1, keepdims=True) + 1e-30))
+        for stretch in STRETCHES:
+            new_attitudes, new_sources = _moved(grid, start, stretch * steps)
+            trial = sources.copy()
+            trial[moving] = new_sources
+            new_scores = fitting.score(texture, grid, images, trial, moving, new_attitudes)
+            better = new_scores > scores[moving]
+            attitudes[moving[better]] = new_attitudes[better]
+            sources[moving[better]], scores[moving[better]] = new_sources[better], new_scores[better]
+        moving = moving[np.abs(sources[moving] - start.sources).max(axis=1) > CONVERGED]
+        if moving.size == 0:
+            break
+    return Poses(attitudes, sources, scores)
+
+
+def _moved(grid: Grid, poses: Poses, steps: NDArray) -> tuple[NDArray, NDArray]:
+    """Steps (n, 6) are a turn and a move of the source that keeps the screen's middle in place.
+
+    A move alone looks much like a turn, and the valley between the two is curved.
+    """
+    sources = poses.sources + steps[:, 3:]
+    sources[:, 2] = np.maximum(sources[:, 2], SHORTEST_DISTANCE)
+    middle = np.add(grid.corner, np.multiply(grid.shape[::-1], grid.pitch / 2))
+    old, new = (rotations.from_z_to(rays_through(*middle, s)) for s in (poses.sources, sources))
+    turns = rotations.from_vectors(steps[:, :3])
+    return poses.attitudes @ old @ turns @ new.swapaxes(1, 2), sources
+
+
+def _steps(texture: Texture, grid: Grid, images: NDArray, poses: Poses) -> NDArray[np.float64]:
+    probes = np.vstack([np.zeros(6), PROBE * np.eye(6)])
+    steps = np.empty((len(images), 6))
+    for index, image in enumerate(images):
+        templates = project(texture, grid, *_moved(grid, poses.of(np.full(7, index)), probes))
+        normalise(templates, grid.pixels.live)
+        flat, gain = templates.reshape(7, -1), max(poses.scores[index], 0.02)
+        slopes = flat[1:] - flat[0]
+        normal = (slopes @ slopes.T).astype(float) + 1e-12 * np.eye(6)
+        gradient = slopes @ (image.ravel() - np.float32(gain) * flat[0])
+        steps[index] = PROBE * np.linalg.solve(normal, gradient) / gain
+    return steps

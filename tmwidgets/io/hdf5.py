@@ -1,0 +1,177 @@
+"""Reading from HDF5 pattern files, whose writers agree on little and may claim anything."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from tmwidgets.io.scan import checked_grid, checked_screen
+from tmwidgets.io.streaming import Patterns, neighbours
+
+# A dataset can claim any size while storing nothing. Even zeros deflate only about 1000 times.
+MAX_COMPRESSION = 5000
+MAX_HEADER_VALUES = 64  # Larger header entries are pictures and tables.
+MAX_HEADER_DEPTH = 6  # Links can make a group its own child.
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except BlockingIOError:  # Another program has it open, and locked.
+        return h5py.File(path, "r", locking=False)
+
+
+@dataclass(frozen=True)
+class DatasetReader:
+    """Patterns by their index in a dataset of shape (n, rows, columns)."""
+
+    path: Path
+    dataset: str
+
+    def read(self, locations: NDArray) -> NDArray:
+        try:
+            with open_hdf5(self.path) as file:
+                dataset = file[self.dataset]
+                if dataset.ndim == 2:
+                    return dataset[()][np.newaxis][locations]
+                data = np.empty((len(locations), *dataset.shape[1:]), dataset.dtype)
+                for run in neighbours(locations, 1):
+                    rows = locations[run]
+                    data[run] = dataset[rows[0] : rows[-1] + 1][rows - rows[0]]
+                return data
+        except (OSError, KeyError, IndexError, RuntimeError) as error:
+            raise OSError(
+                f"{self.path} is damaged or gone: patterns {locations.min():,} to "
+                f"{locations.max():,} could not be read ({error})"
+            ) from error
+
+
+def find(group: h5py.Group | None, *names: str) -> Any:
+    """The first of these members that exists, whatever its letter case and padding, or None."""
+    if not isinstance(group, h5py.Group):
+        return None
+    members = {key.strip().lower(): key for key in group if isinstance(key, str)}
+    for name in names:
+        first, _, rest = name.partition("/")
+        key = first if first in group else members.get(first.lower())
+        member = group.get(key) if key else None
+        if (member := find(member, rest) if rest else member) is not None:
+            return member
+    return None
+
+
+def array(group: h5py.Group | None, *names: str) -> NDArray | None:
+    dataset = find(group, *names)
+    if not isinstance(dataset, h5py.Dataset) or not dataset.size:
+        return None
+    return whole(dataset)
+
+
+def whole(dataset: h5py.Dataset) -> NDArray:
+    _require_stored(dataset)
+    return np.asarray(dataset[()])
+
+
+def number(group: h5py.Group | None, *names: str) -> float | None:
+    """One finite number, as it was typed: single precision's 75.69999695 is 75.7."""
+    values = array(group, *names)
+    if values is None or values.dtype.kind not in "fiub" or not np.isfinite(values.flat[0]):
+        return None
+    return float(str(values.flat[0])) if values.dtype.kind == "f" else float(values.flat[0])
+
+
+def numbers(group: h5py.Group | None, **names: str) -> dict[str, float]:
+    """Those of the named numbers that are there, under new names."""
+    found = {key: number(group, name) for key, name in names.items()}
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def text(group: h5py.Group | None, *names: str) -> str:
+    values = array(group, *names)
+    return "" if values is None else str(_plain(values.flat[0])).strip()
+
+
+def column(group: h5py.Group | None, count: int, *names: str) -> NDArray | None:
+    """One number for each of ``count`` points, or None."""
+    values = array(group, *names)
+    if values is None or values.size != count or values.dtype.kind not in "fiub":
+        return None
+    return values.ravel()
+
+
+def columns(group: h5py.Group | None, count: int, *names: str) -> NDArray | None:
+    """Several columns side by side, (count, len(names)), or None unless all are there."""
+    found = [values for name in names if (values := column(group, count, name)) is not None]
+    return np.column_stack(found).astype(np.float64) if len(found) == len(names) else None
+
+
+def grid(header: h5py.Group, rows: str, columns: str) -> tuple[int, int]:
+    shape = number(header, rows), number(header, columns)
+    if shape[0] is None or shape[1] is None:
+        raise ValueError(f"its header does not give the scan's size, {rows!r} and {columns!r}")
+    return checked_grid(int(shape[0]), int(shape[1]))
+
+
+def as_dict(group: h5py.Group, max_values: float = MAX_HEADER_VALUES, depth: int = 0) -> dict:
+    """A group's entries as nested dictionaries of strings, numbers and arrays."""
+    entries: dict[str, Any] = {}
+    for key in group:
+        member = group.get(key)
+        if isinstance(member, h5py.Group) and depth < MAX_HEADER_DEPTH:
+            entries[str(key).strip()] = as_dict(member, max_values, depth + 1)
+        elif isinstance(member, h5py.Dataset) and 0 < (member.size or 0) <= max_values:
+            _require_stored(member)
+            values = np.asarray(member[()])
+            entries[str(key).strip()] = _plain(values.flat[0]) if values.size == 1 else values
+    return entries
+
+
+def patterns(dataset: Any, path: Path) -> Patterns | None:
+    """The patterns of a dataset, unread; None if there is no dataset or it is empty."""
+    if not isinstance(dataset, h5py.Dataset) or not dataset.size:
+        return None
+    if dataset.ndim not in (2, 3) or dataset.dtype.kind not in "uif":
+        raise ValueError(
+            f"{dataset.name!r} holds {dataset.dtype} of shape {dataset.shape}, not numbers of "
+            "shape (patterns, rows, columns)"
+        )
+    screen = checked_screen(*dataset.shape[-2:])
+    _require_stored(dataset)
+    _require_filters(dataset)
+    count = checked_grid(1, math.prod(dataset.shape[:-2]))[1]
+    reader = DatasetReader(path, dataset.name)
+    return Patterns(reader, range(count), screen, dataset.dtype.newbyteorder("="))
+
+
+def _require_stored(dataset: h5py.Dataset) -> None:
+    is_elsewhere = dataset.ndim == 3 and (dataset.is_virtual or dataset.external)
+    size = dataset.file.id.get_filesize()
+    if dataset.nbytes > MAX_COMPRESSION * size and not is_elsewhere:
+        raise ValueError(
+            f"{dataset.name!r} claims {dataset.nbytes / 1e9:,.1f} GB, which a file of "
+            f"{size:,} bytes cannot hold. Its data were never written: export it again"
+        )
+
+
+def _require_filters(dataset: h5py.Dataset) -> None:
+    settings = dataset.id.get_create_plist()
+    for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise ValueError(
+                f"its patterns are compressed with HDF5 filter {code}, which is not installed. "
+                "Export it uncompressed, or run `pip install hdf5plugin` and `import hdf5plugin`"
+            )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, bytes):
+        value = value.partition(b"\0")[0]
+        try:
+            return value.decode()
+        except UnicodeDecodeError:
+            return value.decode("latin-1")
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,166 @@
+"""Patterns on disk, as NumPy or Dask arrays.
+
+A reader is a small picklable description of a file. It opens the file for each read and closes it
+again, so a Dask worker reads its own chunks, no page stays mapped and no lock stays held.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+from dask.array.core import getter, normalize_chunks
+from dask.base import tokenize
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+# Large enough for a million small patterns to make a few hundred tasks, small enough for each of
+# many threads to hold a few chunks.
+CHUNK_BYTES = 8 * 2**20
+# Skipping less than this between two patterns costs more than reading it.
+MAX_GAP_BYTES = 4096
+MISSING = -1
+
+
+class Reader(Protocol):
+    """Reads patterns by location, which is whatever suits the format: an offset, a row, a name."""
+
+    @property
+    def path(self) -> Path: ...
+
+    def read(self, locations: NDArray) -> NDArray:
+        """Patterns (n, rows, columns) at one or more locations, in the order given."""
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Where each point's pattern is, row by row. -1, or an empty name, marks a missing one."""
+
+    reader: Reader
+    locations: range | NDArray
+    screen: tuple[int, int]
+    dtype: np.dtype
+    flip: bool = False
+    max_per_chunk: int = CHUNK_BYTES
+
+    def __len__(self) -> int:
+        return len(self.locations)
+
+    @property
+    def pattern_bytes(self) -> int:
+        return math.prod(self.screen) * self.dtype.itemsize
+
+    @property
+    def per_chunk(self) -> int:
+        return max(1, min(CHUNK_BYTES // self.pattern_bytes, self.max_per_chunk))
+
+    def present(self) -> NDArray[np.bool_]:
+        if isinstance(self.locations, range):
+            return np.ones(len(self), dtype=bool)
+        return self.locations != self._missing
+
+    def take(self, order: NDArray) -> "Patterns":
+        """These patterns in another order, in which -1 stands for a missing one."""
+        locations = np.asarray(self.locations)[order]
+        locations[order == MISSING] = self._missing
+        return replace(self, locations=locations)
+
+    def run(self, start: int, stop: int) -> "Patterns":
+        return replace(self, locations=self.locations[start:stop])
+
+    def read(self) -> NDArray:
+        """All the patterns, (n, rows, columns). Missing ones are zero."""
+        data = np.zeros((len(self), *self.screen), self.dtype)
+        for start in range(0, len(self), self.per_chunk):
+            part = self.run(start, start + self.per_chunk)
+            present = part.present()
+            if present.any():
+                found = self.reader.read(np.asarray(part.locations)[present])
+                data[start : start + len(part)][present] = found[:, ::-1] if self.flip else found
+        return data
+
+    def to_dask(self, shape: tuple[int, ...]) -> da.Array:
+        """A lazy array (*shape, rows, columns) whose chunks are runs of consecutive points."""
+        sizes = [self.per_chunk // math.prod(shape[axis + 1 :]) or 1 for axis in range(len(shape))]
+        chunks = normalize_chunks((*sizes, -1, -1), (*shape, *self.screen))
+        name = f"tmwidgets-load-{self._token(shape)}"
+        graph, start = {}, 0
+        for block in itertools.product(*map(enumerate, chunks)):
+            position, block_shape = zip(*block, strict=True)
+            stop = start + math.prod(block_shape[:-2])
+            # Dask folds later slices into a getter, so that one pattern costs one pattern's read.
+            whole = tuple(slice(0, size) for size in block_shape)
+            graph[name, *position] = (getter, _Block(self.run(start, stop), block_shape), whole)
+            start = stop
+        return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), self.dtype))
+
+    @property
+    def _missing(self) -> int | str:
+        return "" if np.asarray(self.locations[:1]).dtype.kind == "U" else MISSING
+
+    def _token(self, shape: tuple[int, ...]) -> str:
+        status = self.reader.path.stat()
+        stamp = () if self.reader.path.is_dir() else (status.st_size, status.st_mtime_ns)
+        locations = repr(self.locations) if isinstance(self.locations, range) else self.locations
+        return tokenize(repr(self.reader), stamp, locations, shape, self.screen, self.flip)
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """One chunk, as an array that reads only the patterns that it is asked for."""
+
+    patterns: Patterns
+    shape: tuple[int, ...]
+
+    def __getitem__(self, index: tuple[Any, ...]) -> NDArray:
+        axes = len(self.shape) - 2
+        if not all(isinstance(part, slice | int | np.integer) for part in index):
+            return self.patterns.read().reshape(self.shape)[index]
+        wanted = np.arange(len(self.patterns)).reshape(self.shape[:axes])[index[:axes]]
+        data = self.patterns.take(wanted.ravel()).read()
+        data = data.reshape(*wanted.shape, *self.shape[axes:])
+        return data[(slice(None),) * wanted.ndim + index[axes:]]
+
+
+@dataclass(frozen=True)
+class BinaryReader:
+    """Uncompressed patterns by byte offset. Each is checked to start with ``prefix``."""
+
+    path: Path
+    screen: tuple[int, int]
+    dtype: np.dtype
+    prefix: bytes = b""
+
+    @property
+    def record_bytes(self) -> int:
+        return len(self.prefix) + math.prod(self.screen) * self.dtype.itemsize
+
+    def read(self, locations: NDArray) -> NDArray:
+        size = self.record_bytes
+        records = np.empty((len(locations), size), np.uint8)
+        with self.path.open("rb") as file:
+            for run in neighbours(locations, size + MAX_GAP_BYTES):
+                offsets = locations[run] - locations[run[0]]
+                file.seek(int(locations[run[0]]))
+                span = np.frombuffer(file.read(int(offsets[-1]) + size), np.uint8)
+                if span.size < offsets[-1] + size:
+                    raise OSError(f"{self.path} ends before its patterns do: it is truncated.")
+                records[run] = sliding_window_view(span, size)[offsets]
+        if (records[:, : len(self.prefix)] != np.frombuffer(self.prefix, np.uint8)).any():
+            raise OSError(f"{self.path} is damaged: a pattern's header differs from the first's.")
+        return records[:, len(self.prefix) :].view(self.dtype).reshape(-1, *self.screen)
+
+
+def consecutive(reader: BinaryReader, start: int, count: int) -> Patterns:
+    """``count`` patterns that follow each other from byte ``start``."""
+    offsets = range(start, start + count * reader.record_bytes, reader.record_bytes)
+    return Patterns(reader, offsets, reader.screen, reader.dtype)
+
+
+def neighbours(locations: NDArray, reach: int) -> list[NDArray]:
+    """Indices into ``locations``, sorted into runs that can each be read in one go."""
+    order = np.argsort(locations, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(locations[order]) > reach) + 1)
