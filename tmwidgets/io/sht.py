@@ -1,9 +1,11 @@
 """Master patterns from spherical-harmonic ``.sht`` files."""
 
+import math
 from pathlib import Path
 
 from kikuchipy.signals import EBSDMasterPattern
 
+from tmwidgets.io import sht_latitudes
 from tmwidgets.io.master_phase import emsoft_phase
 from tmwidgets.io.master_signal import master_signal, nearest_energy
 from tmwidgets.io.sht_format import read_sht
@@ -34,8 +36,12 @@ def load_sht(path: Path, energy: float | None) -> EBSDMasterPattern:
         crystal.atomic_numbers[:n_atoms],
         crystal.sites[:n_atoms],
     )
+    shift = sht_latitudes.ring_spacing(len(file.harmonics))
+    lambert = lambert_from_harmonics(file.harmonics, shift)
+    if shift and not sht_latitudes.is_straighter(lambert, phase.structure.lattice, shift):
+        lambert, shift = lambert_from_harmonics(file.harmonics), 0.0
     return master_signal(
-        lambert_from_harmonics(file.harmonics)[:, None],
+        lambert[:, None],
         phase,
         [file.energy],
         filename=path.name,
@@ -46,5 +52,6 @@ def load_sht(path: Path, energy: float | None) -> EBSDMasterPattern:
             "modality": file.modality,
             "sample_tilt": file.sample_tilt,
             "bandwidth": len(file.harmonics),
+            "latitude_correction": math.degrees(shift),
         },
     )

@@ -21,14 +21,16 @@ NEGLIGIBLE = 1e-250
 ORDERS_PER_BLOCK = 32
 
 
-def lambert_from_harmonics(harmonics: NDArray[np.complex128]) -> NDArray[np.float32]:
+def lambert_from_harmonics(harmonics: NDArray[np.complex128], shift: float = 0.0) -> NDArray[np.float32]:
     """Sum a real function's harmonics, indexed [m, l] with m >= 0, on both hemispheres.
 
     The harmonics are orthonormal, with the Condon-Shortley phase. The result is (2, n, n), upper
-    hemisphere first, with x along the columns and y along the rows of both.
+    hemisphere first, with x along the columns and y along the rows of both. The function is
+    moved ``shift`` radians toward the poles, and its equator is stretched to fill the gap.
     """
     n_rings = max(MIN_RINGS, math.ceil(RINGS_PER_DEGREE * len(harmonics)))
     heights = 1 - (np.arange(n_rings + 1) / n_rings) ** 2
+    heights = np.maximum(np.cos(np.arccos(heights) + shift), 0)
     orders = np.flatnonzero(harmonics.any(axis=1))
     spectra = np.zeros((n_rings + 1, 2, len(harmonics)), complex)
     for start in range(0, orders.size, ORDERS_PER_BLOCK):

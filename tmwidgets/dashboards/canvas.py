@@ -1,0 +1,238 @@
+"""A widget that shows a matplotlib figure, drawn in the background, and reports the mouse."""
+
+import io
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import anywidget
+import numpy as np
+import traitlets
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox, Transform
+from PIL import Image
+
+from tmwidgets.dashboards.worker import Job, Worker
+from tmwidgets.plot.style import new_figure
+
+# matplotlib's text parser and caches are shared by all figures, and are not thread-safe.
+DRAWING = threading.RLock()
+SCREEN_DPI = 100
+PRINT_DPI = 300
+DEEPEST_ZOOM = 1000
+WHOLE = np.array([[0.0, 1.0], [0.0, 1.0]])
+
+
+class Pointer(NamedTuple):
+    """The mouse, in the data coordinates of the axes with this name."""
+
+    name: str
+    x: float
+    y: float
+    #: False while a drag goes on.
+    released: bool = True
+
+
+class _Region(NamedTuple):
+    """Named axes as they were last shown. Mouse events use this, and never the live figure."""
+
+    box: Bbox
+    to_data: Transform
+
+
+class Canvas(anywidget.AnyWidget):
+    """A figure that scales to the panel's width. Make one with `Panel.canvas`.
+
+    Parameters
+    ----------
+    draw
+        ``draw(figure)`` fills an empty figure, on a background thread. It may return
+        ``{name: axes}`` for the axes that answer to the mouse.
+    size
+        Width and height in inches; 8.4 fills a notebook cell at 100 pixels per inch.
+    zoom
+        The names of the (linear) axes that zoom with the wheel and pan with a drag, all
+        together. A double click shows everything again. The zoom outlasts a `redraw`.
+    on_error
+        Called with whatever drawing or a mouse handler raises.
+    """
+
+    _esm = files(__package__).joinpath("canvas.js").read_text(encoding="utf-8")
+    _css = files(__package__).joinpath("panel.css").read_text(encoding="utf-8")
+
+    png = traitlets.Bytes().tag(sync=True)
+    description = traitlets.Unicode("Figure").tag(sync=True)
+    inches = traitlets.List(traitlets.Float()).tag(sync=True)
+    #: For each name, its box in fractions of the picture and the gestures that it takes.
+    regions = traitlets.Dict().tag(sync=True)
+
+    def __init__(
+        self,
+        draw: Callable[[Figure], Mapping[str, Axes] | None],
+        *,
+        size: tuple[float, float] = (8.4, 3.6),
+        zoom: Iterable[str] = (),
+        on_error: Callable[[BaseException], object] = lambda error: None,
+    ) -> None:
+        super().__init__(inches=[float(side) for side in size])
+        self.add_class("tmw-canvas")
+        self.layout.flex = f"{size[0]} 1 0"
+        self.figure = new_figure(size)
+        self.axes: Mapping[str, Axes] = {}
+        self.worker = Worker(on_error=on_error)
+        self._agg = FigureCanvasAgg(self.figure)
+        self._draw, self._zoomed = draw, set(zoom)
+        self._handlers: dict[tuple[str, str], Callable[[Pointer], object]] = {}
+        self._shown: dict[str, _Region] = {}
+        self._home: dict[str, np.ndarray] = {}
+        self._view = self._view_at_press = WHOLE  # The part in view: (x and y, from and to)
+        self._needs: dict[str, Any] = {"draw": True}
+        self._needs_lock = threading.Lock()
+        self._dpi = SCREEN_DPI
+        self.on_msg(lambda _widget, message, _buffers: self.receive(message))
+
+    def redraw(self) -> None:
+        """Draw the figure afresh, soon. Calls that come faster than drawing are merged."""
+        self._request(draw=True)
+
+    def edit(self, change: Callable[[], object]) -> None:
+        """Run ``change()``, which alters existing artists, and show the result.
+
+        This is several times quicker than `redraw`, for it keeps the axes and their layout.
+        Only the newest waiting change runs, so each must set all that can have changed.
+        """
+        self._request(change=change)
+
+    def on_click(self, name: str, handler: Callable[[Pointer], object]) -> None:
+        """Call ``handler(pointer)`` for a click in the named axes."""
+        self._handlers["click", name] = handler
+
+    def on_drag(self, name: str, handler: Callable[[Pointer], object]) -> None:
+        """Call ``handler(pointer)`` all through a drag in the named axes, which then do not pan."""
+        self._handlers["drag", name] = handler
+
+    def on_zoom(self, name: str, handler: Callable[[Pointer], object]) -> None:
+        """Call ``handler(pointer)`` when the wheel zooms the named axes; see `limits`."""
+        self._handlers["wheel", name] = handler
+
+    def limits(self, name: str) -> np.ndarray:
+        """The x and y limits (2, 2) of zoomable axes: the region that the user looks at."""
+        home = self._home[name]
+        return home[:, :1] + self._view * np.diff(home)
+
+    def reset_zoom(self) -> None:
+        self._look_at(WHOLE, layout=True)
+
+    def save(self, path: Path) -> None:
+        """Write the figure as it is shown, at print resolution, in the suffix's format."""
+        self.worker.wait()
+        with DRAWING:
+            self.figure.savefig(path, dpi=PRINT_DPI, facecolor="white", bbox_inches="tight")
+
+    def receive(self, message: Mapping[str, Any]) -> None:
+        """Act on a message from the browser. ``at`` is in fractions from the bottom left."""
+        try:
+            if message["type"] == "screen":
+                self._use_pixel_ratio(message["ratio"])
+            elif message["name"] in self._shown:
+                self._respond(message, self._shown[message["name"]])
+        except Exception as error:
+            self.worker.on_error(error)
+
+    def _use_pixel_ratio(self, ratio: float) -> None:
+        dpi = round(SCREEN_DPI * min(max(ratio, 1), 2))
+        if dpi != self._dpi:
+            self._dpi = dpi
+            if self.worker.runs:
+                self._request(layout=True)
+
+    def _respond(self, message: Mapping[str, Any], region: _Region) -> None:
+        kind, name, box = message["type"], message["name"], region.box
+        at = np.array(message["at"], dtype=float)
+        released = message.get("released", True)
+        handler = self._handlers.get((kind, name))
+        if name in self._zoomed:
+            if kind == "reset":
+                self.reset_zoom()
+            elif kind == "press":
+                self._view_at_press = self._view
+            elif kind == "wheel":
+                span = np.diff(self._view)
+                fixed = self._view[:, :1] + ((at - box.min) / box.size)[:, None] * span
+                factor = np.clip(message["factor"], 1 / DEEPEST_ZOOM / span, 1 / span)
+                self._look_at(fixed + (self._view - fixed) * factor, layout=True)
+            elif kind == "drag" and handler is None:
+                view, moved = self._view_at_press, (at - message["start"]) / box.size
+                self._look_at(view - moved[:, None] * np.diff(view), layout=released)
+        if handler is not None:
+            x, y = region.to_data.transform(at.clip(box.min, box.max))
+            handler(Pointer(name, float(x), float(y), released))
+
+    def _look_at(self, view: np.ndarray, layout: bool) -> None:
+        self._view = view - np.minimum(view[:, :1], 0) - np.maximum(view[:, 1:] - 1, 0)
+        self._request(**({"layout": True} if layout else {}))
+
+    def _request(self, **needs: Any) -> None:
+        with self._needs_lock:
+            if "draw" in needs:
+                self._needs.pop("change", None)
+            self._needs.update(needs)
+        self.worker.submit(self._render)
+
+    def _render(self, job: Job) -> None:
+        with DRAWING:
+            with self._needs_lock:
+                needs, self._needs = self._needs, {}
+            try:
+                self._prepare(needs)
+                self._agg.draw()
+            except Exception:
+                with self._needs_lock:  # The figure is half made: start afresh next time
+                    self._needs["draw"] = True
+                raise
+            self.figure.set_layout_engine("none")
+            picture = Image.fromarray(np.asarray(self._agg.buffer_rgba())).convert("RGB")
+            self._shown = {name: self._region(ax) for name, ax in self.axes.items()}
+        buffer = io.BytesIO()
+        picture.save(buffer, format="png", compress_level=1)
+        # Shown even if overtaken: frames come in order, and a long drag must not look frozen.
+        with self.hold_sync():
+            self.regions = {name: self._describe(name) for name in self._shown}
+            self.png = buffer.getvalue()
+
+    def _prepare(self, needs: Mapping[str, Any]) -> None:
+        figure = self.figure
+        figure.set_dpi(self._dpi)
+        if "draw" in needs:
+            for ax in figure.axes:  # Removed first, since clear() would rebuild each of them
+                figure.delaxes(ax)
+            figure.clear()
+        if "draw" in needs or "layout" in needs:
+            figure.set_layout_engine("compressed")
+        if "draw" in needs:
+            named = self._draw(figure)
+            self.axes = named if isinstance(named, Mapping) else {}
+            zoomed = {name: ax for name, ax in self.axes.items() if name in self._zoomed}
+            self._home = {n: np.array([ax.get_xlim(), ax.get_ylim()]) for n, ax in zoomed.items()}
+        if "change" in needs:
+            needs["change"]()
+        for name in self._home:
+            x, y = self.limits(name)
+            self.axes[name].set(xlim=x, ylim=y)
+
+    def _region(self, ax: Axes) -> _Region:
+        to_pixels = self.figure.transFigure.frozen()
+        box = ax.bbox.frozen().transformed(to_pixels.inverted())
+        return _Region(box, to_pixels + ax.transData.frozen().inverted())
+
+    def _describe(self, name: str) -> dict[str, Any]:
+        return {
+            "box": self._shown[name].box.extents.tolist(),
+            "zoom": name in self._zoomed,
+            "click": ("click", name) in self._handlers,
+            "drag": ("drag", name) in self._handlers,
+        }

@@ -1,0 +1,102 @@
+"""Controls of one look, bound to a model's settings, whose errors reach the status line."""
+
+import html
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import ipywidgets as widgets
+
+from tmwidgets.dashboards.model import Model
+
+LABEL_STYLE = {"description_width": "initial"}
+# Three sliders fit across a notebook cell on a 1280-pixel screen.
+SLIDER_LAYOUT = {"flex": "1 1 250px", "width": "auto", "max_width": "420px"}
+SLIDER_STYLE = {"description_width": "96px"}
+
+
+class Text(widgets.HTML):
+    """Text that is never read as HTML or TeX; set ``text`` to change it."""
+
+    def __init__(self, text: str = "", kind: str = "plain", **options: Any) -> None:
+        super().__init__(**options)
+        self.show(text, kind)
+
+    def show(self, text: str, kind: str = "plain") -> None:
+        """Show the text as ``"plain"``, as a ``"title"`` or as ``"failed"``."""
+        self._text = text
+        classes = f"tmw-text tmw-{kind} tex2jax_ignore mathjax_ignore"
+        self.value = f'<div class="{classes}">{html.escape(text)}</div>'
+
+    @property
+    def text(self) -> str:
+        return self._text
+
+    @text.setter
+    def text(self, text: str) -> None:
+        self.show(text)
+
+
+def row(*children: widgets.Widget) -> widgets.HBox:
+    """Widgets side by side, wrapping onto further lines instead of scrolling sideways."""
+    return widgets.HBox(children).add_class("tmw-row")
+
+
+def bind(model: Model, setting: str, control: widgets.ValueWidget) -> widgets.ValueWidget:
+    """Keep a control and a setting equal, whichever of them changes."""
+    following = threading.local()
+
+    def follow() -> None:
+        # A slider clamps a value beyond its ends, which must not flow back into the settings.
+        following.now = True
+        try:
+            control.value = getattr(model.settings, setting)
+        finally:
+            following.now = False
+
+    def lead(change: Any) -> None:
+        if not getattr(following, "now", False):
+            with model.reporting():
+                model.update(**{setting: change.new})
+            follow()
+
+    follow()
+    control.observe(lead, "value")
+    model.listen("settings", follow)
+    return control
+
+
+def slider(
+    model: Model, setting: str, label: str, low: float, high: float, step: float, **options: Any
+) -> widgets.ValueWidget:
+    """A slider for a setting; of whole numbers if the step is an ``int``."""
+    decimals = len(f"{step:f}".rstrip("0").partition(".")[2])
+    look = {"layout": SLIDER_LAYOUT, "style": SLIDER_STYLE, "readout_format": f".{decimals}f"}
+    kind = widgets.IntSlider if isinstance(step, int) else widgets.FloatSlider
+    control = kind(min=low, max=high, step=step, description=label, **{**look, **options})
+    return bind(model, setting, control)
+
+
+def choice(model: Model, setting: str, label: str, options: Any) -> widgets.Dropdown:
+    """A drop-down list for a setting; ``options`` are values, or (text, value) pairs."""
+    look = {"layout": {"width": "auto"}, "style": LABEL_STYLE}
+    return bind(model, setting, widgets.Dropdown(options=options, description=label, **look))
+
+
+def checkbox(model: Model, setting: str, label: str) -> widgets.Checkbox:
+    """A tick box for a setting."""
+    return bind(model, setting, widgets.Checkbox(description=label, indent=False))
+
+
+def button(
+    model: Model, label: str, action: Callable[[], object], **options: Any
+) -> widgets.Button:
+    """A button that calls ``action()``. Slow actions should go through `Model.run`."""
+
+    def press(_: widgets.Button) -> None:
+        with model.reporting():
+            action()
+
+    control = widgets.Button(description=label, **{"layout": {"width": "auto"}, **options})
+    control.on_click(press)
+    return control

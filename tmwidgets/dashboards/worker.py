@@ -1,0 +1,153 @@
+"""One background thread that always works on the newest request."""
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+
+class Cancelled(Exception):
+    """Raised by `Job.check` to end a task that nobody waits for any more."""
+
+
+def _ignore(*_: Any) -> None:
+    pass
+
+
+class Job:
+    """A running task's line to its worker.
+
+    Attributes
+    ----------
+    cancel
+        A `threading.Event`, set when the task is cancelled or a newer one is submitted.
+    label, fraction
+        What the task is doing, and how much of it is done (None if it has not said).
+    """
+
+    def __init__(
+        self, worker: "Worker", task: "Task", apply: Callable[[Any], object], label: str
+    ) -> None:
+        self.cancel = threading.Event()
+        self.label = label
+        self.fraction: float | None = None
+        self._worker, self._task, self._apply = worker, task, apply
+        self._run = worker.runs
+
+    @property
+    def stale(self) -> bool:
+        """Whether a newer task has been submitted."""
+        return self._run != self._worker.runs
+
+    def check(self) -> None:
+        """End the task here if it has been cancelled."""
+        if self.cancel.is_set():
+            raise Cancelled
+
+    def progress(self, done: float, total: float, label: str | None = None) -> None:
+        """Report progress, and end the task here if it has been cancelled."""
+        self.check()
+        self.fraction = done / total if total else 1.0
+        self.label = label or self.label
+        self._worker.on_change()
+
+    def publish(self, partial: Any) -> None:
+        """Hand a partial result to ``apply``. It is kept after Cancel, but dropped if stale."""
+        if not self.stale:
+            self._apply(partial)
+
+
+Task = Callable[[Job], Any]
+
+
+class Worker:
+    """Runs one task at a time, off the calling thread.
+
+    A new task cancels the running one and replaces any that waits, so a burst of slider moves
+    costs two runs at most. The thread exists only while there is work. Callbacks run on it.
+
+    Parameters
+    ----------
+    on_change
+        Called when a task is submitted, makes progress or ends.
+    on_error
+        Called with the exception of a task that failed while it was still wanted.
+    """
+
+    def __init__(
+        self,
+        on_change: Callable[[], object] = _ignore,
+        on_error: Callable[[BaseException], object] = _ignore,
+    ) -> None:
+        self.on_change, self.on_error = on_change, on_error
+        self.runs = 0
+        self.error: BaseException | None = None
+        #: The newest job, until it ends.
+        self.job: Job | None = None
+        self._lock = threading.Lock()
+        self._idle = threading.Event()
+        self._idle.set()
+
+    @property
+    def busy(self) -> bool:
+        return not self._idle.is_set()
+
+    def submit(self, task: Task, apply: Callable[[Any], object] = _ignore, label: str = "") -> None:
+        """Run ``apply(task(job))`` soon, unless it is cancelled or overtaken first."""
+        with self._lock:
+            self.runs += 1
+            if self.job is not None:
+                self.job.cancel.set()
+            self.job, self.error = Job(self, task, apply, label), None
+            if not self.busy:
+                self._idle.clear()
+                threading.Thread(target=self._work, name="tmwidgets", daemon=True).start()
+        self.on_change()
+
+    def cancel(self) -> None:
+        """Ask the task to stop. Its result is dropped; what it has published stays."""
+        with self._lock:
+            if self.job is not None:
+                self.job.cancel.set()
+        self.on_change()
+
+    def join(self, timeout: float | None = None) -> bool:
+        """Block until there is no work; False if the timeout, in seconds, came first."""
+        return self._idle.wait(timeout)
+
+    def wait(self, timeout: float | None = None) -> None:
+        """Block until there is no work, and raise what the last task raised."""
+        if not self.join(timeout):
+            raise TimeoutError(f"Still working after {timeout:g} s.")
+        if self.error is not None:
+            raise self.error
+
+    def _work(self) -> None:
+        while True:
+            with self._lock:
+                job = self.job
+                if job is None:
+                    self._idle.set()
+                    return
+            self._guarded(job, self._perform, job)
+            with self._lock:
+                if self.job is job:
+                    self.job = None
+            self._guarded(job, self.on_change)
+
+    def _perform(self, job: Job) -> None:
+        job.check()
+        result = job._task(job)
+        job.check()
+        job.publish(result)
+
+    def _guarded(self, job: Job, action: Callable[..., object], *arguments: Any) -> None:
+        try:
+            action(*arguments)
+        except Cancelled:
+            pass
+        except BaseException as error:  # Nothing may end the thread while it counts as busy
+            if not job.stale:
+                self.error = error
+                with suppress(Exception):
+                    self.on_error(error)

@@ -1,0 +1,81 @@
+"""What all figures share: the figure class, colours, safe text, colour bars and legends."""
+
+import io
+from typing import Any, cast
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart:
+# blue, vermilion, green, orange, purple, sky blue, black and yellow.
+CURVE_COLORS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#000000",
+    "#F0E442",
+)
+LONGEST_NAME = 40
+
+
+class NotebookFigure(Figure):
+    """A figure that pyplot does not know, and that shows as a cell's result all the same."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", bbox_inches="tight")
+        return buffer.getvalue()
+
+    def __repr__(self) -> str:
+        return "<Figure>"
+
+
+def new_figure(size: tuple[float, float] = (6.4, 4.4)) -> Figure:
+    """An empty figure of this width and height in inches, which lays itself out."""
+    return NotebookFigure(figsize=size, layout="compressed")
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes:
+    """The given axes, or the only axes of a new figure."""
+    return new_figure(size).add_subplot() if ax is None else ax
+
+
+def figure_of(ax: Axes) -> Figure:
+    """The whole figure, also for axes in a subfigure."""
+    return cast(Figure, ax.get_figure(root=True))
+
+
+def plain(text: object, longest: int = LONGEST_NAME) -> str:
+    """A user's text as one line that matplotlib draws as it stands, never as mathematics."""
+    line = " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
+    if len(line) > longest:
+        line = line[: longest - 1] + "…"
+    return line.replace("$", r"\$")
+
+
+def phase_name(phase: Any, phase_id: int) -> str:
+    """The phase's name, ready to draw."""
+    return plain(phase.name or f"Phase {phase_id}", longest=24)
+
+
+def add_colorbar(ax: Axes, image: ScalarMappable, label: str, extend: str = "neither") -> None:
+    """A colour bar that belongs to the axes: as high as they are, and cleared with them."""
+    bar = ax.inset_axes((1.03, 0, 0.04, 1))
+    figure_of(ax).colorbar(image, cax=bar, label=label, extend=extend)
+
+
+def add_legend(ax: Axes, handles: list[Artist], **placement: Any) -> None:
+    """A legend, to the right of the axes unless placed elsewhere."""
+    placement = placement or {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "frameon": False}
+    ax.legend(handles=handles, fontsize="small", borderaxespad=0.2, **placement)
+
+
+def add_note(ax: Axes, text: str) -> None:
+    """Say in the middle of the axes why there is nothing to see."""
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", bbox=box)
