@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from tmwidgets.core import rotations
-from tmwidgets.core.grid import rays_through
 from tmwidgets.core.projection import project
 from tmwidgets.core.remapping import remap
 from tmwidgets.core.screen import normalise
@@ -78,7 +77,9 @@ class LogPolar:
         """The windows' mean XCF along the angle, (n, angles), from log-polar spectra."""
         return fft.irfft((templates * patterns.conj()).sum(axis=1), len(self.angles))
 
-    def step(self, texture: Texture, patterns: Spectra, attitudes: NDArray, sources: NDArray) -> Step:
+    def step(
+        self, texture: Texture, patterns: Spectra, attitudes: NDArray, sources: NDArray
+    ) -> Step:
         templates = self.correlator.spectra(self.templates(texture, attitudes, sources))
         heights, shifts = self.correlator.match(patterns.cartesian, templates)
         attitudes = attitudes @ self.shifts_as_rotations(shifts, sources)
@@ -90,7 +91,7 @@ class LogPolar:
     def shifts_as_rotations(self, shifts: NDArray, sources: NDArray) -> NDArray[np.float64]:
         """The paper's equation 7, without its assumption that the PC is the screen's centre."""
         half = shifts * self.square.grid.pitch / 2
-        seen, expected = (rays_through(*(self.square.centre + s).T, sources) for s in (half, -half))
+        seen, expected = (self.square.rays(sources, offsets) for offsets in (half, -half))
         return rotations.from_vectors(np.cross(seen, expected))
 
     def turns(self, patterns: NDArray, templates: NDArray) -> NDArray[np.float64]:
@@ -100,4 +101,4 @@ class LogPolar:
 
     def axes(self, sources: NDArray) -> NDArray[np.float64]:
         """What a turn of the image about its centre is a rotation about."""
-        return rays_through(*self.square.centre, sources)
+        return self.square.rays(sources)

@@ -8,14 +8,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 
-
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 @contextmanager
 def collected() -> Iterator[list[str]]:
     """Divert this thread's warnings into a list; ``warnings.catch_warnings`` is not thread-safe."""
-    token = _collector.set(messages := [])
+    messages: list[str] = []
+    token = _collector.set(messages)
     try:
         yield messages
     finally:
@@ -33,12 +33,12 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def optional(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import a package that one of our extras installs."""
+def optional(module: str, purpose: str) -> ModuleType:
+    """Import a package that only some users need."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise ImportError(
-            f"{purpose} needs {module.partition('.')[0]}. "
-            f'Install it with: pip install "tmwidgets[{extra}]"'
+            f"{purpose} needs {package}. Install it with: pip install {package}"
         ) from error

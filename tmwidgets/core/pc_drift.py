@@ -26,7 +26,9 @@ class Drift(NamedTuple):
 def fit(positions: NDArray, sources: NDArray, weights: NDArray) -> Drift:
     """From positions (n, 2) that span about 1, keeping only the slopes that the data support."""
     design = np.column_stack([np.ones(len(positions)), positions])
-    spanned = np.r_[True, np.ptp(positions, axis=0) > 0] & (np.arange(3) < 1 + 2 * (len(design) >= FEWEST_FOR_DRIFT))
+    spanned = np.r_[True, np.ptp(positions, axis=0) > 0] & (
+        np.arange(3) < 1 + 2 * (len(design) >= FEWEST_FOR_DRIFT)
+    )
     inliers = _inliers(design[:, spanned], sources)
     design, values, root = design[inliers], sources[inliers], np.sqrt(weights[inliers])
     coefficients = np.zeros((3, 3))
@@ -35,7 +37,9 @@ def fit(positions: NDArray, sources: NDArray, weights: NDArray) -> Drift:
         solution, errors = _solve(design[:, terms] * root[:, None], values[:, axis] * root)
         terms[spanned] = np.abs(solution) > np.maximum(SIGNIFICANT_SLOPE * errors, SMALLEST_DRIFT)
         terms[0] = True
-        coefficients[terms, axis] = _solve(design[:, terms] * root[:, None], values[:, axis] * root)[0]
+        coefficients[terms, axis] = _solve(
+            design[:, terms] * root[:, None], values[:, axis] * root
+        )[0]
     scatter = float(np.sqrt(np.square(values - design @ coefficients).sum(axis=1).mean()))
     return Drift(coefficients[0], coefficients[1:], inliers, scatter)
 

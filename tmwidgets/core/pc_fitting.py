@@ -49,7 +49,10 @@ def fit(
             new_scores = fitting.score(texture, grid, images, trial, moving, new_attitudes)
             better = new_scores > scores[moving]
             attitudes[moving[better]] = new_attitudes[better]
-            sources[moving[better]], scores[moving[better]] = new_sources[better], new_scores[better]
+            sources[moving[better]], scores[moving[better]] = (
+                new_sources[better],
+                new_scores[better],
+            )
         moving = moving[np.abs(sources[moving] - start.sources).max(axis=1) > CONVERGED]
         if moving.size == 0:
             break
@@ -64,7 +67,9 @@ def _moved(grid: Grid, poses: Poses, steps: NDArray) -> tuple[NDArray, NDArray]:
     sources = poses.sources + steps[:, 3:]
     sources[:, 2] = np.maximum(sources[:, 2], SHORTEST_DISTANCE)
     middle = np.add(grid.corner, np.multiply(grid.shape[::-1], grid.pitch / 2))
-    old, new = (rotations.from_z_to(rays_through(*middle, s)) for s in (poses.sources, sources))
+    old, new = (
+        rotations.from_z_to(rays_through(middle[0], middle[1], s)) for s in (poses.sources, sources)
+    )
     turns = rotations.from_vectors(steps[:, :3])
     return poses.attitudes @ old @ turns @ new.swapaxes(1, 2), sources
 

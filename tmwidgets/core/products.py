@@ -90,7 +90,7 @@ def separable(rows: NDArray, columns: NDArray) -> Separable:
 
 
 def _spans(matrix: NDArray, block: int) -> NDArray[np.intp]:
-    used = matrix.reshape(-1, block, matrix.shape[1]).any(axis=1)
+    used = np.asarray(matrix.reshape(-1, block, matrix.shape[1]).any(axis=1))
     return np.column_stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)])
 
 

@@ -60,7 +60,10 @@ class Rings:
         self.grid = grid
         rays = grid.rays(source)
         mean = rays.mean(axis=0)
-        self.centre = (source[0] + source[2] * mean[0] / mean[2], source[1] - source[2] * mean[1] / mean[2])
+        self.centre = (
+            source[0] + source[2] * mean[0] / mean[2],
+            source[1] - source[2] * mean[1] / mean[2],
+        )
         frame = self.frames(source)
         reach = min(float(np.quantile(np.arccos(rays @ frame[:, 2]), COVERED)), WIDEST_RING)
         radii = spacing * (np.arange(max(2, round(reach / spacing))) + 0.5)
@@ -143,8 +146,8 @@ class Rings:
         orders = np.arange(self.harmonics)
         angles = np.outer(np.arange(self.azimuths) * 2 * np.pi / self.azimuths, orders)
         forward = np.stack([np.cos(angles), -np.sin(angles)], axis=-1).reshape(self.azimuths, -1)
-        angles = np.outer(self._turns()[:, 0], orders)
-        backward = np.stack([np.cos(angles), -np.sin(angles)], axis=-1) / self.azimuths
+        turns = np.outer(self._turns()[:, 0], orders)
+        backward = np.stack([np.cos(turns), -np.sin(turns)], axis=-1) / self.azimuths
         backward[:, 1:] *= 2  # The negative harmonics
         return aligned(forward, (self.azimuths, padded(2 * self.harmonics))), aligned(backward)
 
@@ -186,7 +189,9 @@ def _transform(
 
 
 @helper
-def _sum_over_rings(block: NDArray, tile: NDArray, lane: int, firsts: NDArray, sums: NDArray) -> None:
+def _sum_over_rings(
+    block: NDArray, tile: NDArray, lane: int, firsts: NDArray, sums: NDArray
+) -> None:
     """Each harmonic of the cross-correlation, conj(pattern) × template, for four patterns."""
     for harmonic in range(len(sums)):
         a = b = c = d = ai = bi = ci = di = splat(0)

@@ -45,7 +45,9 @@ def _as_columns(symmetry: NDArray) -> NDArray[np.float64]:
 
 
 @helper
-def _near(first: NDArray, second: NDArray, operators: NDArray, limit: float, traces: NDArray) -> bool:
+def _near(
+    first: NDArray, second: NDArray, operators: NDArray, limit: float, traces: NDArray
+) -> bool:
     traces[:] = 0
     for i in range(3):
         for j in range(3):

@@ -145,7 +145,7 @@ def _halved(images: NDArray[np.float32]) -> NDArray[np.float32]:
     smooth = np.pad(images, ((0, 0), (1, 1), (1, 1)), mode="edge")
     smooth = smooth[:, :-2] + 2 * smooth[:, 1:-1] + smooth[:, 2:]
     smooth = smooth[:, :, :-2] + 2 * smooth[:, :, 1:-1] + smooth[:, :, 2:]
-    return _resized(smooth / 16, images.shape[-1] // 2 + 1)
+    return _resized(smooth / np.float32(16), images.shape[-1] // 2 + 1)
 
 
 def _resized(images: NDArray[np.float32], size: int) -> NDArray[np.float32]:

@@ -1,7 +1,7 @@
 """A static background from a map's own patterns, whatever its grains.
 
-The mean of a map holds the screen's glow and blemishes, but also the bands of any grain that fills
-much of it. So the glow is always taken, and the fine detail only as far as different grains share it.
+The mean of a map holds the screen's glow and blemishes, but also the bands of any grain that
+fills much of it. So the glow is always taken, and fine detail only as far as grains share it.
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,8 @@ def _mean(patterns: NDArray, live: NDArray[np.bool_]) -> NDArray[np.float32]:
     usable = live & np.isfinite(mean)
     if not usable.any():
         return np.zeros_like(mean)
-    return np.where(usable, mean - mean[usable].mean(), 0) / (mean[usable].std() or np.float32(1))
+    centred = np.where(usable, mean - mean[usable].mean(), 0)
+    return (centred / (mean[usable].std() or 1)).astype(np.float32)
 
 
 def _grain_weights(runs: Sequence[NDArray], live: NDArray[np.bool_]) -> tuple[NDArray, float]:
@@ -59,7 +60,12 @@ def _grain_weights(runs: Sequence[NDArray], live: NDArray[np.bool_]) -> tuple[ND
     if grains < FEWEST_GRAINS:
         return weights, 0.0
     pair_weights = np.outer(weights, weights).ravel()
-    static = np.quantile(shared, UNRELATED_QUANTILE, method="inverted_cdf", weights=pair_weights.reshape(shared.shape))
+    static = np.quantile(
+        shared,
+        UNRELATED_QUANTILE,
+        method="inverted_cdf",
+        weights=pair_weights.reshape(shared.shape),
+    )
     return weights, float(np.clip(static / (weights @ shared @ weights + 1e-30), 0, 1))
 
 

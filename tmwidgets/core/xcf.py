@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from tmwidgets.core.grid import Grid
+from tmwidgets.core.grid import Grid, rays_through
 from tmwidgets.core.products import separable
 from tmwidgets.core.screen import normalise
 
@@ -58,6 +58,11 @@ class Square:
         self.centre = np.add(corner, side * full.pitch / 2)
         self._crop = separable(rows, columns)
 
+    def rays(self, sources: NDArray, offsets: NDArray | float = 0.0) -> NDArray[np.float64]:
+        """Unit vectors through the square's centre, or through points that far (..., 2) from it."""
+        x, y = np.moveaxis(self.centre + offsets, -1, 0)
+        return rays_through(x, y, sources)
+
     def __call__(self, images: NDArray[np.float32]) -> NDArray[np.float32]:
         cropped = self._crop(images)
         normalise(cropped, self.grid.pixels.live)
@@ -101,7 +106,7 @@ class Correlator:
 
 
 def subpixel_peak(curves: NDArray, places: NDArray) -> tuple[NDArray, NDArray]:
-    """The signed position of a parabola's top on each cyclic curve, and its rise over the sample."""
+    """The signed place of a parabola's top on each cyclic curve, and its rise over the sample."""
     each, size = np.arange(len(curves)), curves.shape[1]
     before, at, after = (curves[each, (places + step) % size].astype(float) for step in (-1, 0, 1))
     offset = np.clip((after - before) / np.maximum(4 * at - 2 * (before + after), 1e-12), -1, 1)

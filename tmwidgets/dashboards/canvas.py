@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Mapping
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import anywidget
 import numpy as np
@@ -13,7 +13,7 @@ import traitlets
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.transforms import Bbox, Transform
+from matplotlib.transforms import Affine2D, Bbox, Transform
 from PIL import Image
 
 from tmwidgets.dashboards.worker import Job, Worker
@@ -225,13 +225,13 @@ class Canvas(anywidget.AnyWidget):
             self.axes[name].set(xlim=x, ylim=y)
 
     def _region(self, ax: Axes) -> _Region:
-        to_pixels = self.figure.transFigure.frozen()
+        to_pixels = Affine2D(self.figure.transFigure.get_matrix().copy())
         box = ax.bbox.frozen().transformed(to_pixels.inverted())
-        return _Region(box, to_pixels + ax.transData.frozen().inverted())
+        return _Region(box, to_pixels + cast(Transform, ax.transData.frozen()).inverted())
 
     def _describe(self, name: str) -> dict[str, Any]:
         return {
-            "box": self._shown[name].box.extents.tolist(),
+            "box": [float(edge) for edge in self._shown[name].box.extents],
             "zoom": name in self._zoomed,
             "click": ("click", name) in self._handlers,
             "drag": ("drag", name) in self._handlers,

@@ -30,7 +30,7 @@ def grow(
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
     """Orientations (rows, columns, 3, 3) and grain ids; a twin counts as a grain of its own."""
     diameter = max(np.sqrt(np.prod(shape) / grains), max(shape) / grains)
-    points = np.stack(np.indices(shape), axis=-1).astype(float)
+    points = np.moveaxis(np.indices(shape), 0, -1).astype(float)
     centres = _spread_centres(shape, grains, rng)
     wander = WANDER * diameter * _smooth_field(shape, 2, diameter / 2, rng)
     parent = KDTree(centres).query(points + wander)[1]

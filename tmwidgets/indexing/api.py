@@ -151,7 +151,9 @@ checkpoint, show_progressbar
     True
     """
     if refinement is None:
-        raise ValueError("refinement=None would refine nothing. Use 'least-squares' or 'log-polar'.")
+        raise ValueError(
+            "refinement=None would refine nothing. Use 'least-squares' or 'log-polar'."
+        )
     settings = Settings(refinement=refinement, iterations=iterations, min_score=min_score)
     patterns_of(signal)
     masters = prepare_masters(master, energy)

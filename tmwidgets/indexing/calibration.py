@@ -172,7 +172,7 @@ def _across_map(
 def _own_poses(
     sample: _Sample, masters: Sequence[Master], sources: NDArray
 ) -> tuple[Poses, NDArray[np.float64]]:
-    """Each pattern's own fit, and a weight that counts each grain once and poor patterns not at all."""
+    """Each pattern's own fit, and weights that count each grain once and poor patterns never."""
     geometry, matches = _matches(sample, masters, sources)
     batch, _ = geometry.screen.prepare(sample.patterns, sources)
     orientations = rotations.from_quaternions(matches["quaternions"][:, 0])
@@ -191,7 +191,7 @@ def _own_poses(
 
 
 def _false_match_ratio(sample: _Sample, masters: Sequence[Master], sources: NDArray) -> float:
-    """How near a surely wrong orientation comes to the best; pseudo-symmetry spoils the runner-up."""
+    """How near a surely wrong match comes to the best; pseudo-symmetry spoils the runner-up."""
     scores = _matches(sample, masters, sources, RANK_OF_FALSE_MATCH * len(masters))[1]["scores"]
     best = scores[:, 0].clip(1e-3)
     false = np.nanmin(scores[:, 1:], axis=1, initial=np.inf)
@@ -222,5 +222,6 @@ def _warn_if_doubtful(
     elif is_mirrored:
         warn(
             f"The PC fits at y = {y:.3f} from the top, where {1 - y:.3f} would be expected: the "
-            f"patterns seem to be stored upside down, which gives wrong orientations. If so, {flip}."
+            f"patterns seem to be stored upside down, which gives wrong orientations. "
+            f"If so, {flip}."
         )

@@ -50,7 +50,7 @@ class Checkpoint:
             end = _read_chunks(file, solutions, done)
         with explained(self.path), self.path.open("rb+") as file:
             file.truncate(end)
-        require_writable(self.path, np.count_nonzero(~done) * (solutions.itemsize + 8))
+        require_writable(self.path, int(np.count_nonzero(~done)) * (solutions.itemsize + 8))
 
     def append(self, points: NDArray[np.intp], solutions: NDArray[np.void]) -> None:
         with explained(self.path), self.path.open("ab") as file:
@@ -84,7 +84,10 @@ def _blocks(file: BinaryIO) -> Iterator[bytes]:
     size = os.fstat(file.fileno()).st_size
     while len(head := file.read(BLOCK.size)) == BLOCK.size:
         length, checksum = BLOCK.unpack(head)
-        if not 0 < length <= size - file.tell() or zlib.crc32(data := file.read(length)) != checksum:
+        if (
+            not 0 < length <= size - file.tell()
+            or zlib.crc32(data := file.read(length)) != checksum
+        ):
             return
         yield data
 

@@ -5,7 +5,7 @@ import pickle
 import sys
 import threading
 import uuid
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -52,7 +52,9 @@ def on_cluster(
     running: set[Any] = set()
     try:
         while not cancel.is_set():
-            for task in islice(waiting, max(0, TASKS_PER_THREAD * thread_count(client) + 1 - len(running))):
+            for task in islice(
+                waiting, max(0, TASKS_PER_THREAD * thread_count(client) + 1 - len(running))
+            ):
                 running.add(future := _submit(client, run, library, task))
                 future.add_done_callback(finished.put)
             if not running:
@@ -96,7 +98,9 @@ def _perform(run: str, library: bytes, opaque: _Opaque, held: NDArray | None) ->
             _unpacked[run] = pickle.loads(library)
         indexer = _unpacked[run]
     with serial_blas():
-        return perform(indexer, opaque.task if held is None else replace(opaque.task, patterns=held))
+        return perform(
+            indexer, opaque.task if held is None else replace(opaque.task, patterns=held)
+        )
 
 
 class _AligningPickler(pickle.Pickler):

@@ -21,7 +21,7 @@ SAMPLED_PATTERNS = 12
 def digest(arrays: Iterable[NDArray]) -> str:
     checksum = 0
     for array in arrays:
-        checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8), checksum)
+        checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, checksum)
     return f"#{checksum:08x}"
 
 

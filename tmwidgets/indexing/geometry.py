@@ -21,7 +21,7 @@ STEPS_ACROSS_VIEW = 40
 
 
 class Geometry:
-    """``source`` is the map's typical one; ``to_sample`` turns the detector's frame to the sample's."""
+    """``source`` is the map's typical one; ``to_sample`` turns the detector's frame."""
 
     def __init__(
         self, detector: EBSDDetector, mask: NDArray | None = None, band: BandPass | None = None

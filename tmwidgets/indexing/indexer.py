@@ -73,7 +73,9 @@ class Indexer:
         solutions = unsolved(len(patterns), self.settings.keep_n)
         batch, usable = self.geometry.screen.prepare(patterns, sources)
         if len(batch):
-            found, margin = self._index(batch) if starts is None else self._refine(batch, starts.of(usable))
+            found, margin = (
+                self._index(batch) if starts is None else self._refine(batch, starts.of(usable))
+            )
             accepted = self._accepted(batch, found, margin)
             records = self._records(found, margin, reduce=starts is None)
             solutions[np.flatnonzero(usable)[accepted]] = records[accepted]
@@ -141,7 +143,9 @@ class Indexer:
             entries = kept.table[places]
             orientations = entries["attitude"] @ self.geometry.to_sample.T
             if reduce:
-                orientations = rotations.into_fundamental_zone(orientations, self._symmetries[phase])
+                orientations = rotations.into_fundamental_zone(
+                    orientations, self._symmetries[phase]
+                )
             records["quaternions"][places] = rotations.to_quaternions(orientations)
             records["phases"][places], records["scores"][places] = phase, entries["score"]
             records["peak_height"][places] = entries["peak_height"]

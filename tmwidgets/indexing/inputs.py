@@ -1,6 +1,7 @@
 """Checks on the user's signal, detector and masks, before any long work."""
 
 import math
+from typing import TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import ndimage
 from tmwidgets.core.dead_pixels import find_dead_pixels
 from tmwidgets.core.messages import warn
 
-Patterns = NDArray | da.Array
+Patterns: TypeAlias = NDArray | da.Array
 
 FEWEST_PIXELS = 12  # A side
 PLACEHOLDER_PCS = ((0.5, 0.5, 0.5), (0, 1, 0))
@@ -47,10 +48,12 @@ def has_placeholder_pc(detector: EBSDDetector) -> bool:
 
 
 def checked_detector(signal: EBSD, detector: EBSDDetector | None) -> EBSDDetector:
-    """A copy of the detector, or of the signal's, that fits the patterns. Its PC may be anything."""
+    """A copy of the detector, or of the signal's, that fits the patterns. The PC is unchecked."""
     detector = signal.detector if detector is None else detector
     if not isinstance(detector, EBSDDetector):
-        raise TypeError(f"detector must be a kikuchipy EBSDDetector, not {type(detector).__name__}.")
+        raise TypeError(
+            f"detector must be a kikuchipy EBSDDetector, not {type(detector).__name__}."
+        )
     scan, screen = signal.data.shape[:-2], signal.data.shape[-2:]
     if tuple(detector.shape) != screen:
         raise ValueError(
@@ -103,7 +106,9 @@ def checked_mask(mask: ArrayLike | None, shape: tuple[int, ...], name: str) -> N
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise ValueError(f"{name} must be boolean: True where excluded.")
     if mask.all():
-        raise ValueError(f"{name} excludes everything. It is True where excluded, False where used.")
+        raise ValueError(
+            f"{name} excludes everything. It is True where excluded, False where used."
+        )
     return mask.astype(bool).reshape(shape)
 
 

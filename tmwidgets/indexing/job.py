@@ -147,8 +147,8 @@ class Job:
         missed = np.count_nonzero(self.solutions["phases"][self.done, 0] == NOT_INDEXED)
         if 2 * missed > self.done.sum():
             warn(
-                f"{missed:,} of {self.done.sum():,} patterns are blank or match nothing, and are not "
-                "indexed. If they do show bands, check the phase and the pattern centre "
+                f"{missed:,} of {self.done.sum():,} patterns are blank or match nothing, and are "
+                "not indexed. If they do show bands, check the phase and the pattern centre "
                 "(tm.calibrate); min_score=0 keeps every best match."
             )
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from kikuchipy.signals import EBSDMasterPattern
@@ -16,7 +16,7 @@ from tmwidgets.core.messages import warn
 from tmwidgets.core.sphere import Texture
 from tmwidgets.indexing.symmetry import point_group_matrices
 
-Masters = EBSDMasterPattern | Sequence[EBSDMasterPattern]
+Masters: TypeAlias = EBSDMasterPattern | Sequence[EBSDMasterPattern]
 
 # A true symmetry correlates above 0.95, and one in the wrong setting far below this.
 SYMMETRY_CORRELATION = 0.8
@@ -60,7 +60,7 @@ class Master:
         operators = point_group_matrices(self.phase)
         data, energy = _at_energy(signal, energy)
         hemispheres = _both_hemispheres(data, signal, operators)
-        digest = hashlib.sha256(hemispheres).hexdigest()
+        digest = hashlib.sha256(hemispheres.data).hexdigest()
         self._sphere = _first_seen(_Sphere(digest, hemispheres, signal.projection == "lambert"))
         self.symmetry = self._obeyed(operators[np.linalg.det(operators) > 0])
         group = self.phase.space_group

@@ -27,7 +27,7 @@ NEARBY_SHIFTS = np.linspace(-0.16, 0.16, 5)
 NEARBY_ZOOMS = np.geomspace(0.8, 1.25, 9)
 # In the geometry's resolutions: more blur forgives a coarser grid of PCs.
 SEARCH_RESOLUTION = 1.4
-# For each pattern and library. A narrow view matches anything, so libraries compete only at the end.
+# For each pattern and library. A narrow view matches anything, so libraries compete at the end.
 FITTED, FITTED_FULLY = 10, 2
 PATTERNS_PER_BATCH = 256
 
@@ -43,7 +43,9 @@ class PoseFitter:
     def coarsely(self, batch: Batch, owners: NDArray, phase: int, poses: Poses) -> Poses:
         for level, longest_step in zip(self._coarse, (0.04, 0.02), strict=True):
             images = level.images(batch)[owners]
-            poses = pc_fitting.fit(level.textures[phase], level.grid, images, poses, 6, longest_step)
+            poses = pc_fitting.fit(
+                level.textures[phase], level.grid, images, poses, 6, longest_step
+            )
         return poses
 
     def fully(self, batch: Batch, owners: NDArray, phase: int, poses: Poses) -> Poses:
@@ -68,13 +70,18 @@ def proposals(
         batch, _ = geometry.screen.prepare(patterns, np.tile(geometry.source, (len(patterns), 1)))
         if len(batch) == 0:
             return np.empty((0, 3))
-        fitter, sources = PoseFitter(geometry, masters), sources_from_pc(family, geometry.screen.shape)
+        fitter, sources = (
+            PoseFitter(geometry, masters),
+            sources_from_pc(family, geometry.screen.shape),
+        )
         for phase, master in enumerate(masters):
             search = RingSearch(geometry, master, round(SEARCH_RESOLUTION * geometry.resolution, 1))
             owners = np.repeat(np.arange(len(batch)), len(sources))
             poses = _searched(search, batch, owners, np.tile(sources, (len(batch), 1)))
             owners, poses = _best(owners, poses, FITTED)
-            owners, poses = _best(owners, fitter.coarsely(batch, owners, phase, poses), FITTED_FULLY)
+            owners, poses = _best(
+                owners, fitter.coarsely(batch, owners, phase, poses), FITTED_FULLY
+            )
             found.append((owners, fitter.fully(batch, owners, phase, poses)))
     every = Poses(*map(np.concatenate, zip(*(poses for _, poses in found), strict=True)))
     return _best(np.concatenate([owners for owners, _ in found]), every, 1)[1].sources

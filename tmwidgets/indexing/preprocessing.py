@@ -87,13 +87,15 @@ def make_correction(
     """What `preprocess` applies to each of the signal's patterns."""
     screen = signal.data.shape[-2:]
     std = screen[1] / 8 if dynamic is True else dynamic
-    if not isinstance(std, Real) or not (std == 0 or 1 <= std < np.inf):
+    if not isinstance(std, Real) or not (std == 0 or 1 <= float(std) < np.inf):
         raise ValueError(f"dynamic must be True, False or 1 pixel or more, not {dynamic!r}.")
     background = _given_background(signal, static)
     is_estimated = static is True and background is None
     places = PLACES if is_estimated else PLACES_FOR_DEAD_PIXELS
     runs = sample_runs(signal.data, places=places, max_bytes=SAMPLE_BYTES)
-    sample = np.concatenate([np.empty((0, *screen), signal.data.dtype), *runs[:PLACES_FOR_DEAD_PIXELS]])
+    sample = np.concatenate(
+        [np.empty((0, *screen), signal.data.dtype), *runs[:PLACES_FOR_DEAD_PIXELS]]
+    )
     live = ~inputs.excluded_pixels(sample, signal_mask)
     if is_estimated and runs:
         background = static_background.estimate(runs, live)

@@ -18,7 +18,7 @@ DETECTOR_NUMBERS = ("px_size", "binning", "tilt", "azimuthal", "twist", "sample_
 
 
 def array_record(array: NDArray) -> Record:
-    data = base64.b64encode(np.ascontiguousarray(array, "<f8")).decode()
+    data = base64.b64encode(np.ascontiguousarray(array, "<f8").tobytes()).decode()
     return {"shape": list(array.shape), "float64": data}
 
 

@@ -117,5 +117,5 @@ def _read(data: NDArray | da.Array, places: list[Place]) -> list[NDArray]:
     for piece in pieces:
         runs.append(np.empty((0, *data.shape[-2:]), data.dtype))
         with suppress(Exception):
-            runs[-1] = np.asarray(piece.compute(scheduler="synchronous"))
+            runs[-1] = np.asarray(da.compute(piece, scheduler="synchronous")[0])
     return runs

@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from orix.crystal_map import CrystalMap, Phase
 
-from tmwidgets.indexing.crystal_maps import Layout, assemble, missing_value, properties_of, solution_properties, spread
+from tmwidgets.indexing.crystal_maps import (
+    Layout,
+    assemble,
+    missing_value,
+    properties_of,
+    solution_properties,
+    spread,
+)
 from tmwidgets.indexing.indexer import Starts
 from tmwidgets.indexing.job import Job
 from tmwidgets.indexing.master import Master
@@ -37,7 +44,7 @@ class StartingMap:
         self._quaternions = spread(given, self._points, layout.size, (1, 0, 0, 0))
         self._quaternions[self._phase_id == NOT_INDEXED] = (1, 0, 0, 0)
         indexed = self._quaternions[self._phase_id != NOT_INDEXED]
-        if len(indexed) == 0 or (np.abs(indexed[..., 0]) == 1).all() and _is_blank(xmap):
+        if len(indexed) == 0 or ((np.abs(indexed[..., 0]) == 1).all() and _is_blank(xmap)):
             raise ValueError(
                 "xmap holds no orientations: it is empty, or the identity placeholder that a file "
                 "reader leaves. Use tm.index, or open the file with tm.load to get the vendor's."

@@ -1,6 +1,7 @@
 """Pseudo-symmetric variants: rotations of the crystal that are tried at every point."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,7 @@ from tmwidgets.core.selection import repeats
 from tmwidgets.indexing.candidates import Candidates
 from tmwidgets.indexing.master import Master
 
-Variants = Rotation | Sequence[Rotation | None] | None
+Variants: TypeAlias = Rotation | Sequence[Rotation | None] | None
 
 SAME_VARIANT = np.radians(0.5)
 

@@ -28,7 +28,9 @@ def read_ang(path: Path) -> tuple[Scan, Provenance | None]:
         table = text_maps.read_table(file, first_row, len(lines))
     header, phases = _parse_header(lines)
     if table.shape[1] < 8:
-        raise ValueError(f"its rows hold {table.shape[1]} numbers, and an .ang file's hold 8 or more")
+        raise ValueError(
+            f"its rows hold {table.shape[1]} numbers, and an .ang file's hold 8 or more"
+        )
     names = {"iq": 5, "ci": 6, "detector_signal": 8, "fit": 9}
     properties = {name: table[:, i] for name, i in names.items() if i < table.shape[1]}
     euler, phase_id = table[:, :3], _phase_ids(table, phases)
@@ -54,7 +56,7 @@ def _parse_header(lines: list[str]) -> tuple[dict[str, str], dict[int, Phase]]:
     blocks: list[dict[str, str]] = []
     for match in filter(None, map(FIELD.match, lines)):
         key, value = match[1].lower(), match[2]
-        if key == "phase" or key == "materialname" and (not blocks or key in blocks[-1]):
+        if key == "phase" or (key == "materialname" and (not blocks or key in blocks[-1])):
             blocks.append({})
         if blocks:
             blocks[-1].setdefault(key, value)
@@ -71,7 +73,7 @@ def _parse_header(lines: list[str]) -> tuple[dict[str, str], dict[int, Phase]]:
 
 def _phase(block: dict[str, str]) -> Phase:
     code = block["symmetry"]
-    laue = EDAX_SYMMETRY.get(number(code))  # type: ignore[arg-type]
+    laue = next((group for key, group in EDAX_SYMMETRY.items() if key == number(code)), None)
     constants = [number(word) for word in block.get("latticeconstants", "").split()]
     lattice = np.array(constants, float) if len(constants) == 6 and None not in constants else None
     name = block.get("materialname") or block.get("formula", "")
@@ -89,9 +91,10 @@ def _phase_ids(table: NDArray, phases: dict[int, Phase]) -> NDArray[np.float64]:
     ids = np.where(is_indexed, table[:, 7], MISSING)
     if len(phases) == 1 and ids.max() == 0:  # A lone phase is numbered 0 in the rows
         return np.where(ids == 0, next(iter(phases)), MISSING)
-    if unknown := set(np.unique(ids)) - {MISSING, 0, *phases}:
-        if phases:
-            raise ValueError(f"some of its points are of phase {min(unknown):g}, which it does not list")
+    if phases and (unknown := set(np.unique(ids)) - {MISSING, 0, *phases}):
+        raise ValueError(
+            f"some of its points are of phase {min(unknown):g}, which it does not list"
+        )
     return ids
 
 
@@ -123,7 +126,9 @@ def write_ang(path: Path, scan: Scan, positions: NDArray, provenance: Provenance
     lines += [text_maps.note(results, provenance, list(COLUMNS)), ""]
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines(f"# {line}\n" if line else "#\n" for line in lines)
-        text_maps.write_rows(file, "%9.5f %9.5f %9.5f %13.6f %13.6f %.4f %7.4f %2d %6d %8.4f", columns)
+        text_maps.write_rows(
+            file, "%9.5f %9.5f %9.5f %13.6f %13.6f %.4f %7.4f %2d %6d %8.4f", columns
+        )
 
 
 def _geometry_lines(provenance: Provenance | None) -> list[str]:

@@ -28,9 +28,14 @@ def read_ctf(path: Path) -> tuple[Scan, Provenance | None]:
     with text_maps.open_text(path) as file:
         lines, first_row = text_maps.read_header(file)
         table = text_maps.read_table(file, first_row, len(lines))
-    header = {words[0].lower(): words[1:] for line in lines if (words := line.replace('"', "").split())}
+    header = {
+        words[0].lower(): words[1:] for line in lines if (words := line.replace('"', "").split())
+    }
     headings = ["phase", *(word.lower() for word in header.get("phase", []))]
-    if not {"x", "y", "euler1", "euler2", "euler3"} <= set(headings) or len(headings) != table.shape[1]:
+    if (
+        not {"x", "y", "euler1", "euler2", "euler3"} <= set(headings)
+        or len(headings) != table.shape[1]
+    ):
         raise ValueError("it lacks a .ctf file's headings, Phase X Y Bands Error Euler1 and so on")
     data = dict(zip(headings, table.T, strict=True))
     if np.ptp(data.get("z", 0)):
@@ -42,9 +47,13 @@ def read_ctf(path: Path) -> tuple[Scan, Provenance | None]:
     phases = _phases(lines, field("phases"))
     phase_id, x, y = (data.pop(key) for key in ("phase", "x", "y"))
     if unknown := set(np.unique(phase_id)) - {0, *phases}:
-        raise ValueError(f"some of its points are of phase {min(unknown):g}, which it does not list")
+        raise ValueError(
+            f"some of its points are of phase {min(unknown):g}, which it does not list"
+        )
     euler = np.radians(np.column_stack([data.pop(f"euler{i}") for i in (1, 2, 3)]))
-    properties = {name: data[name] for name in ("bands", "error", "mad", "bc", "bs") if name in data}
+    properties: dict[str, NDArray] = {
+        name: data[name] for name in ("bands", "error", "mad", "bc", "bs") if name in data
+    }
     results = vendor_results.from_euler(euler, phase_id, phases, "oxford", properties)
     provenance = None
     if results is not None:
@@ -108,12 +117,17 @@ def write_ctf(path: Path, scan: Scan, positions: NDArray, provenance: Provenance
         *(f"AcqE{i}\t0" for i in (1, 2, 3)),
         _conditions(provenance),
         f"Phases\t{len(results.phases)}",
-        *(_phase_line(phase, count) for count, phase in enumerate(results.phases.values(), start=1)),
+        *(
+            _phase_line(phase, count)
+            for count, phase in enumerate(results.phases.values(), start=1)
+        ),
         "\t".join(HEADINGS),
     ]
     with path.open("w", encoding="utf-8", newline="\r\n") as file:
         file.writelines(f"{line}\n" for line in lines)
-        text_maps.write_rows(file, "%d\t%.6f\t%.6f\t%d\t%d\t%.4f\t%.4f\t%.4f\t%.4f\t%d\t%d", columns)
+        text_maps.write_rows(
+            file, "%d\t%.6f\t%.6f\t%d\t%d\t%.4f\t%.4f\t%.4f\t%.4f\t%d\t%d", columns
+        )
 
 
 def _bytes(results: Results, ours: str, oxfords: str) -> NDArray[np.float64]:

@@ -136,7 +136,8 @@ def _grey(image: Image.Image, path: Path, page: int) -> NDArray:
     if image.mode.startswith(("I", "F")):
         pixels = np.asarray(image)
         return pixels.astype(pixels.dtype.newbyteorder("="))
-    if image.mode in ("RGB", "RGBA") and image.tile and ";16" in _raw_mode(image.tile[0].args):
+    tiles = getattr(image, "tile", None)
+    if image.mode in ("RGB", "RGBA") and tiles and ";16" in _raw_mode(tiles[0].args):
         colour = 256.0 * np.asarray(image)[..., :3] + _low_bytes(path, page)[..., :3]
         return np.rint(colour @ LUMINANCE).astype(np.uint16)
     image.info.pop("transparency", None)

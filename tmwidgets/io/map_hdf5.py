@@ -37,7 +37,11 @@ def write_hdf5(path: Path, results: Results, layout: Layout, provenance: Provena
         "properties": list(properties),
         "provenance": provenance and records.provenance_record(provenance),
     }
-    ours = {"format_version": VERSION, "record": json.dumps(record), "quaternions": results.quaternions}
+    ours = {
+        "format_version": VERSION,
+        "record": json.dumps(record),
+        "quaternions": results.quaternions,
+    }
     crystal_map = _orix_entries(xmap, results, layout, properties)
     with h5py.File(path, "w") as file:
         _write(file, {"manufacturer": "orix", "version": orix.__version__})

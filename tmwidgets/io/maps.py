@@ -85,7 +85,9 @@ def check_target(target: Path, points: int, is_hexagonal: bool) -> None:
             raise ValueError("its name must end with .h5, .ang or .ctf")
         _require_grid(suffix, is_hexagonal)
         if target.is_file() and h5py.is_hdf5(target) and not _holds_a_map(target):
-            raise ValueError("it holds something other than a map, such as patterns. Use another name")
+            raise ValueError(
+                "it holds something other than a map, such as patterns. Use another name"
+            )
     require_writable(target, BYTES_PER_POINT * points)
 
 
@@ -140,7 +142,9 @@ def read_map(path: Path) -> tuple[CrystalMap, Scan]:
         with np.errstate(invalid="ignore", over="ignore"):
             scan, provenance = reader(path)
         assert scan.results is not None
-        xmap = vendor_results.to_map(scan.results, vendor_results.layout_of_scan(scan, "um"), provenance)
+        xmap = vendor_results.to_map(
+            scan.results, vendor_results.layout_of_scan(scan, "um"), provenance
+        )
     for note in scan.notes:
         warn(f"{path}: {note}.")
     return xmap, scan

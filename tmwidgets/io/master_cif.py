@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 from orix.crystal_map import Phase
 
 from tmwidgets.core.messages import warn
-
 from tmwidgets.io import master_phase
 from tmwidgets.io.master_phase import ELEMENTS, MAX_ATOMS, SECOND_ORIGINS, Operators
 

@@ -111,12 +111,17 @@ def load(
         if source.suffix.lower() in HYPERSPY_SUFFIXES:
             options = (xmap, shape, step, pc, sample_tilt, tilt, px_size, binning, scan, processed)
             return _load_hyperspy(source, lazy, flip or any(o is not None for o in options))
-        found = _read(source, asked or (vendors and vendors.shape), scan, processed)
+        found = _read(source, asked or (vendors.shape if vendors else None), scan, processed)
         if found.patterns is None:
             raise ValueError(f"it holds no patterns. {found.remedy}")
         if vendors is not None:
             _adopt(found, vendors)
-        geometry = {"sample_tilt": sample_tilt, "tilt": tilt, "px_size": px_size, "binning": binning}
+        geometry = {
+            "sample_tilt": sample_tilt,
+            "tilt": tilt,
+            "px_size": px_size,
+            "binning": binning,
+        }
         pattern_detector.override(found, pc, convention, **geometry)
         signal = _signal(found, _layout(found, asked, step), pc is not None, flip, lazy)
     general = {"title": source.stem, "original_filename": source.name}
@@ -198,9 +203,10 @@ def _vendors_scan(xmap: CrystalMap | str | os.PathLike[str]) -> Scan:
 def _adopt(scan: Scan, vendors: Scan) -> None:
     is_same = None in (scan.shape, vendors.shape) or scan.shape == vendors.shape
     if vendors.size != scan.size or not is_same:
+        ours, theirs = (f" in shape {s.shape}" if s.shape else "" for s in (scan, vendors))
         raise ValueError(
-            f"it holds {scan.size:,} patterns{f' in shape {scan.shape}' if scan.shape else ''}, but "
-            f"the map has {vendors.size:,} points{f' in shape {vendors.shape}' if vendors.shape else ''}. "
+            f"it holds {scan.size:,} patterns{ours}, "
+            f"but the map has {vendors.size:,} points{theirs}. "
             "Give the map of the same scan, uncropped"
         )
     scan.results, scan.shape, scan.positions = vendors.results, vendors.shape, vendors.positions
@@ -224,7 +230,9 @@ def _layout(scan: Scan, asked: Shape | None, step: float | tuple[float, float] |
         return vendor_results.layout_of_scan(scan, unit)
     shape = asked or scan.shape or (scan.size,)
     if math.prod(shape) != scan.size:
-        raise ValueError(f"it holds {scan.size:,} patterns, and shape={shape} has {math.prod(shape):,}")
+        raise ValueError(
+            f"it holds {scan.size:,} patterns, and shape={shape} has {math.prod(shape):,}"
+        )
     steps_of = list(zip(shape, (scan.step or (1.0, 1.0))[-len(shape) :], strict=True))
     if asked is None:  # As kikuchipy does, but a column of points stays one
         steps_of = steps_of[1:] if shape[0] == 1 else steps_of
@@ -234,7 +242,9 @@ def _layout(scan: Scan, asked: Shape | None, step: float | tuple[float, float] |
 
 def _is_lazy(lazy: bool | None, size: int) -> bool:
     if lazy is False and size > psutil.virtual_memory().available:
-        raise ValueError(f"its {size / 1e9:,.1f} GB of patterns do not fit in memory. Omit lazy=False")
+        raise ValueError(
+            f"its {size / 1e9:,.1f} GB of patterns do not fit in memory. Omit lazy=False"
+        )
     return size > LARGEST_IN_MEMORY if lazy is None else lazy
 
 

@@ -21,7 +21,9 @@ NEGLIGIBLE = 1e-250
 ORDERS_PER_BLOCK = 32
 
 
-def lambert_from_harmonics(harmonics: NDArray[np.complex128], shift: float = 0.0) -> NDArray[np.float32]:
+def lambert_from_harmonics(
+    harmonics: NDArray[np.complex128], shift: float = 0.0
+) -> NDArray[np.float32]:
     """Sum a real function's harmonics, indexed [m, l] with m >= 0, on both hemispheres.
 
     The harmonics are orthonormal, with the Condon-Shortley phase. The result is (2, n, n), upper

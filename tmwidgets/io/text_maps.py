@@ -1,4 +1,4 @@
-"""What ``.ang`` and ``.ctf`` files share: decoding, tables of numbers, the grid and our own note."""
+"""What ``.ang`` and ``.ctf`` files share: decoding, tables of numbers, the grid and our note."""
 
 import codecs
 import io
@@ -30,7 +30,9 @@ ROWS_PER_WRITE = 20_000
 CHARACTERS_PER_READ = 2**23
 # Text rounds positions, so a header's step that is this near to theirs is the true one.
 SAME_STEP = 0.02
-TO_PLAIN_NUMBERS = str.maketrans({",": ".", '"': " ", ";": " ", "\xa0": " ", "\N{MINUS SIGN}": "-", "\x1a": " "})
+TO_PLAIN_NUMBERS = str.maketrans(
+    {",": ".", '"': " ", ";": " ", "\xa0": " ", "\N{MINUS SIGN}": "-", "\x1a": " "}
+)
 
 
 def open_text(path: Path) -> TextIO:
@@ -54,7 +56,7 @@ def open_text(path: Path) -> TextIO:
 
 def read_header(file: TextIO) -> tuple[list[str], str]:
     """The lines before the first row of numbers, and that row."""
-    lines = []
+    lines: list[str] = []
     for _ in range(MAX_HEADER_LINES):
         line = file.readline(MAX_LINE)
         if not line or "\0" in line:
@@ -100,7 +102,11 @@ def number(text: str | None) -> float | None:
 
 
 def on_grid(
-    results: Results | None, x: NDArray, y: NDArray, count: float | None, step: Sequence[float | None]
+    results: Results | None,
+    x: NDArray,
+    y: NDArray,
+    count: float | None,
+    step: Sequence[float | None],
 ) -> Scan:
     """The points at their positions. ``count`` and ``step`` (y, x) are what the header claims."""
     if results is None:
@@ -109,7 +115,9 @@ def on_grid(
         raise ValueError("some of its positions are not numbers")
     scan = placed(results, x, y)
     if count is not None and len(x) < count:
-        is_prefix = scan.positions is not None or (np.diff(y) >= 0).all() and _ends_early(scan, len(x))
+        is_prefix = scan.positions is not None or (
+            (np.diff(y) >= 0).all() and _ends_early(scan, len(x))
+        )
         if is_prefix:
             raise ValueError(
                 f"it is truncated: its header describes {count:,.0f} points, and it holds "
@@ -196,7 +204,9 @@ def with_note(
         if "pc" in fields:
             numbers = {name: fields[name] for name in DETECTOR_NUMBERS}
             detector = EBSDDetector(tuple(fields["screen"]), pc=fields["pc"], **numbers)
-        provenance = Provenance(detector, (), dict(fields.get("settings", {})), {"tmwidgets": fields["version"]})
+        provenance = Provenance(
+            detector, (), dict(fields.get("settings", {})), {"tmwidgets": fields["version"]}
+        )
         restored = {name: columns[name] for name in fields["columns"]}
         properties = dict(results.properties)
         for name, vendors in restored.items():

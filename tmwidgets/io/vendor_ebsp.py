@@ -43,7 +43,9 @@ def read_ebsp(path: Path, asked: Shape | None) -> Scan:
         # At random, since an even spacing can keep to one column or diagonal.
         picks = np.random.default_rng(0).choice(present, min(GRID_SAMPLES, present.size), False)
         points = np.union1d(picks, present[[0, -1]])
-        beam = [_beam(file, int(offset) + reader.record_bytes, version) for offset in offsets[points]]
+        beam = [
+            _beam(file, int(offset) + reader.record_bytes, version) for offset in offsets[points]
+        ]
         shape, step = _fit_grid(offsets.size, points, np.array(beam))
         if shape is None and version > 4:
             cells = [_unpack(file, int(offset) - CELL.size, CELL) for offset in offsets[points]]

@@ -51,7 +51,8 @@ def named_phase(
         except ValueError:
             structure = None
     if space_group is not None and space_group in range(1, 231):
-        if laue in (None, LAUE_GROUPS[np.searchsorted(LAST_SPACE_GROUPS, space_group)]):
+        its_laue = LAUE_GROUPS[np.searchsorted(LAST_SPACE_GROUPS, space_group)]
+        if laue in (None, its_laue):
             return Phase(name, int(space_group), structure=structure)
     return Phase(name, point_group=laue, structure=structure)
 
@@ -84,7 +85,7 @@ def from_euler(
     vendor: frames.Vendor,
     properties: Mapping[str, NDArray],
 ) -> Results | None:
-    """From radians (n, 3). A point of no listed phase is not indexed; None if no phase is listed."""
+    """From radians (n, 3). A point of no listed phase is not indexed; None if none is listed."""
     if not phases:
         return None
     quaternions, ids = np.tile([1.0, 0, 0, 0], (len(euler), 1)), np.full(len(euler), MISSING)
@@ -144,7 +145,9 @@ def placed(results: Results, x: NDArray, y: NDArray) -> Scan:
     if min(shape) > 1 and np.ptp((rows + columns) % 2) == 0 and 1.4 < step_y / step_x < 2.1:
         order = order[order != MISSING]
         positions = np.column_stack([x, y])[order]
-        return Scan(positions=positions, step=(step_y, 2 * step_x), results=reordered(results, order))
+        return Scan(
+            positions=positions, step=(step_y, 2 * step_x), results=reordered(results, order)
+        )
     return Scan(shape=shape, step=checked_step(step_y, step_x), results=reordered(results, order))
 
 

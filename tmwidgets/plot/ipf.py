@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -69,7 +69,7 @@ class ColorKey:
             x, y = corner[:2] / (1 + corner[2])
             above = y > bottom + 0.25 * (top - bottom)
             offset, side = ((0, 2), "bottom") if above else ((0, -3), "top")
-            text = {"ha": "center", "va": side, "fontsize": "x-small"}
+            text: dict[str, Any] = {"ha": "center", "va": side, "fontsize": "x-small"}
             ax.annotate(
                 label, (x, y), offset, textcoords="offset points", annotation_clip=False, **text
             )
@@ -155,7 +155,7 @@ def _table(group: str) -> _Table:
         centres = low + (np.arange(TABLE_SIZE)[:, None] + 0.5) / TABLE_SIZE * (high - low)
         x, y = np.meshgrid(*centres.T)
         directions = _unit(np.stack([2 * x, 2 * y, 1 - x**2 - y**2], axis=-1))
-        return directions, (directions @ normals.T >= 0).all(axis=-1)
+        return directions, (directions @ normals.T).min(axis=-1) >= 0
 
     directions, inside = sample(-np.ones(2), np.ones(2))
     xy = directions[inside, :2] / (1 + directions[inside, 2:])

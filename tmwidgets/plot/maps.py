@@ -283,7 +283,7 @@ def _sample_direction(direction: str | ArrayLike) -> tuple[NDArray[np.float64], 
         if direction.lower() in ("x", "y", "z"):
             return np.eye(3)["xyz".index(direction.lower())].copy(), direction.upper()
     else:
-        vector = np.ravel(direction.data if hasattr(direction, "xyz") else direction).astype(float)
+        vector = np.ravel(getattr(direction, "xyz", direction)).astype(float)
         if vector.shape == (3,) and 0 < np.linalg.norm(vector) < np.inf:
             return vector / np.linalg.norm(vector), "({:g}, {:g}, {:g})".format(*vector)
     raise ValueError(f'direction must be "x", "y", "z" or three numbers, not {direction!r}.')

@@ -147,7 +147,7 @@ def grains(xmap: "CrystalMap", *, threshold: float = GRAIN_THRESHOLD, min_size: 
     labels = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[labels]
     phase_id = np.empty(kept.sum() + 1, dtype=np.int16)
     phase_id[labels] = orientations.phase_id
-    areas = sizes[kept] * grid.point_area
+    areas = sizes[kept].astype(np.float64) * grid.point_area
     return Grains(labels, sizes[kept], areas, np.sqrt(4 * areas / np.pi), phase_id[:-1], grid.unit)
 
 

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from tmwidgets.core import remapping, rotations
 from tmwidgets.core import sampling as grids
-from tmwidgets.core.grid import rays_through
 from tmwidgets.core.projection import project
 from tmwidgets.core.screen import Batch, normalise
 from tmwidgets.core.selection import best_distinct
@@ -74,4 +73,4 @@ class TemplateLibrary:
         return Candidates.of(attitudes, 0, best, self._step)
 
     def _frames(self, sources: NDArray) -> NDArray[np.float64]:
-        return rotations.from_z_to(rays_through(*self.square.centre, sources))
+        return rotations.from_z_to(self.square.rays(sources))
