@@ -119,3 +119,9 @@ def _read(data: NDArray | da.Array, places: list[Place]) -> list[NDArray]:
         with suppress(Exception):
             runs[-1] = np.asarray(da.compute(piece, scheduler="synchronous")[0])
     return runs
+
+
+def pattern_at(data: NDArray | da.Array, point: int) -> NDArray:
+    """The pattern with this flat index."""
+    pattern = data[np.unravel_index(point, data.shape[:-2]) if data.ndim > 2 else ()]
+    return np.asarray(da.compute(pattern, scheduler="synchronous")[0])

@@ -17,12 +17,11 @@ from tmwidgets.indexing.crystal_maps import (
 from tmwidgets.indexing.indexer import Starts
 from tmwidgets.indexing.job import Job
 from tmwidgets.indexing.master import Master
+from tmwidgets.indexing.phase_matching import masters_for_phases
 from tmwidgets.indexing.solutions import NOT_INDEXED
 
 # Of a map's ranked matches. Later ones are seldom right, and each costs a fit.
 MOST_STARTS = 5
-# Of a cell edge. Vendors' databases differ by less, and ferrite and austenite by far more.
-SAME_LATTICE = 0.04
 # They describe the old orientations.
 OUTDATED = ("scores", "peak_height", "uncertainty", "margin")
 DROPPED = ("simulation_indices", "candidate_phases")
@@ -49,8 +48,7 @@ class StartingMap:
                 "xmap holds no orientations: it is empty, or the identity placeholder that a file "
                 "reader leaves. Use tm.index, or open the file with tm.load to get the vendor's."
             )
-        present = {int(i): xmap.phases[int(i)] for i in np.unique(self._phase_id) if i >= 0}
-        self._master_of = _matched(present, [master.phase for master in masters])
+        self._master_of = masters_for_phases(xmap, masters)
 
     def starts(self) -> Starts:
         masters = np.full(len(self._phase_id), NOT_INDEXED)
@@ -109,37 +107,3 @@ def _points(xmap: CrystalMap, layout: Layout) -> NDArray[np.intp]:
         f"xmap has {xmap.size:,} points in shape {xmap.shape}, but the scan has shape "
         f"{layout.shape}. Give the map of these patterns."
     )
-
-
-def _matched(phases: dict[int, Phase], masters: Sequence[Phase]) -> dict[int, int]:
-    """Each phase's master: by name, else by lattice, else as the only one with that symmetry."""
-    matched: dict[int, int] = {}
-    for is_same in (_same_name, _same_lattice, _same_symmetry):
-        free = [m for m in range(len(masters)) if m not in matched.values()]
-        pairs = [(i, m) for i in phases if i not in matched for m in free]
-        pairs = [(i, m) for i, m in pairs if is_same(phases[i], masters[m])]
-        for pair in pairs:
-            if sum(pair[0] == i or pair[1] == m for i, m in pairs) == 1:
-                matched[pair[0]] = pair[1]
-    if not matched:
-        raise ValueError(
-            f"Cannot tell which of the map's phases, {[p.name for p in phases.values()]}, go with "
-            f"the master patterns, {[m.name for m in masters]}. Give each master its phase's name: "
-            "master.phase.name = ..."
-        )
-    return matched
-
-
-def _same_name(phase: Phase, master: Phase) -> bool:
-    return bool(phase.name) and phase.name.casefold() == master.name.casefold()
-
-
-def _same_symmetry(phase: Phase, master: Phase) -> bool:
-    groups = phase.point_group, master.point_group
-    return None in groups or groups[0].laue.size == groups[1].laue.size
-
-
-def _same_lattice(phase: Phase, master: Phase) -> bool:
-    ratios = np.divide(*(each.structure.lattice.abcABG()[:3] for each in (phase, master)))
-    in_any_unit = (np.allclose(ratios, unit, rtol=SAME_LATTICE) for unit in (1, 10, 0.1))
-    return _same_symmetry(phase, master) and any(in_any_unit)

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from tmwidgets.core import rotations
 
-# The database's files give 1.3 or more, and their corrected patterns under 0.8.
+# The database's 20 kV files give 1.16 to 4.4, and once corrected they give under 1.
 CLEARLY_STRAIGHTER = 1.1
 # A coarser file resolves no band edges to judge by.
 LEAST_BANDWIDTH = 128

@@ -6,7 +6,7 @@ from typing import Any, cast
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart:
 # blue, vermilion, green, orange, purple, sky blue, black and yellow.
@@ -38,6 +38,12 @@ class NotebookFigure(Figure):
 def new_figure(size: tuple[float, float] = (6.4, 4.4)) -> Figure:
     """An empty figure of this width and height in inches, which lays itself out."""
     return NotebookFigure(figsize=size, layout="compressed")
+
+
+def rows(figure: Figure, *heights: float) -> list[SubFigure]:
+    """Parts of a figure, one above the other, that each lay out their own axes."""
+    cells = figure.add_gridspec(len(heights), height_ratios=heights)
+    return [figure.add_subfigure(cells[row]) for row in range(len(heights))]
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes:

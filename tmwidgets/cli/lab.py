@@ -1,0 +1,54 @@
+"""Copy the tutorial notebooks to a folder, never over your own, and open JupyterLab there."""
+
+import argparse
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from tmwidgets.core.atomic import atomic_path, explained
+from tmwidgets.core.messages import optional
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "folder",
+        type=Path,
+        nargs="?",
+        default=Path("tmwidgets-notebooks"),
+        metavar="FOLDER",
+        help="where the notebooks go (default: %(default)s)",
+    )
+    parser.add_argument("--copy-only", action="store_true", help="do not start JupyterLab")
+
+
+def run(options: argparse.Namespace) -> int:
+    folder = options.folder.expanduser()
+    with explained(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    for notebook in notebooks():
+        target = folder / notebook.name
+        if target.exists():
+            print(f"Kept your {target}", flush=True)
+            continue
+        with atomic_path(target) as scratch:
+            shutil.copyfile(notebook, scratch)
+        print(f"Copied {target}", flush=True)
+    if options.copy_only:
+        return 0
+    optional("jupyterlab", "tmwidgets lab")
+    with subprocess.Popen([sys.executable, "-m", "jupyterlab"], cwd=folder) as server:
+        while True:
+            try:
+                return server.wait()
+            except KeyboardInterrupt:  # JupyterLab gets it too, and asks before it stops
+                continue
+
+
+def notebooks() -> list[Path]:
+    """A wheel has them inside the package, and a checkout beside it."""
+    package = Path(__file__).resolve().parents[1]
+    for folder in (package / "notebooks", package.parent / "notebooks"):
+        if found := sorted(folder.glob("*.ipynb")):
+            return found
+    raise FileNotFoundError("The notebooks are missing from this installation. Install it again.")

@@ -1,0 +1,53 @@
+"""One figure that tells whether a map came out well."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from kikuchipy.signals import EBSD
+from matplotlib.figure import Figure
+
+from tmwidgets.indexing.master import Masters
+from tmwidgets.plot import distributions, maps, measures, patterns, style
+from tmwidgets.plot.grid import Grid
+
+if TYPE_CHECKING:
+    from orix.crystal_map import CrystalMap
+
+
+def summary(signal: EBSD, xmap: "CrystalMap", master: Masters) -> Figure:
+    """Show the IPF map, the match's quality, and a typical pattern beside its simulation.
+
+    The quality is the XCF's peak height where the map has one, and otherwise the score.
+
+    Parameters
+    ----------
+    signal
+        Background-corrected patterns.
+    xmap
+        Their map, from `tmwidgets.index` or `tmwidgets.refine`.
+    master
+        The master pattern, or the list of them, that the map was indexed with.
+    """
+    name = quality_name(xmap)
+    point = typical_point(xmap, name)
+    figure = style.new_figure((11, 7.2))
+    top, bottom = style.rows(figure, 4, 3)
+    colors, quality = top.subplots(1, 2)
+    maps.ipf_map(xmap, ax=colors)
+    maps.mark_point(colors, Grid.of(xmap), point)
+    maps.property_map(xmap, name, ax=quality)
+    *pair, counts = bottom.subplots(1, 3, width_ratios=(1, 1, 1.5))
+    patterns.pattern_match(signal, xmap, master, point, axes=pair)
+    pair[0].set_title("Pattern at the cross", fontsize="medium")
+    distributions.histogram(xmap, name, ax=counts)
+    return figure
+
+
+def quality_name(xmap: "CrystalMap") -> str:
+    return "peak_height" if "peak_height" in xmap.prop else "scores"
+
+
+def typical_point(xmap: "CrystalMap", name: str) -> int:
+    """The indexed point with the median of a property."""
+    values = measures.values_of(xmap, name)
+    return int(np.argsort(values)[np.isfinite(values).sum() // 2])

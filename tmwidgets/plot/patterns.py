@@ -1,0 +1,148 @@
+"""Patterns beside their simulations, and the patterns' quality as a map."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from kikuchipy.detectors import EBSDDetector
+from kikuchipy.signals import EBSD
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from numpy.typing import NDArray
+
+from tmwidgets.core import rotations
+from tmwidgets.indexing import inputs
+from tmwidgets.indexing.crystal_maps import layout_of
+from tmwidgets.indexing.master import Master, Masters, prepare_masters
+from tmwidgets.indexing.phase_matching import masters_for_phases
+from tmwidgets.indexing.provenance import provenance_of
+from tmwidgets.indexing.sampling_patterns import pattern_at
+from tmwidgets.indexing.simulation import pc_at, simulate
+from tmwidgets.plot import maps, measures, style
+from tmwidgets.plot.grid import Grid
+
+if TYPE_CHECKING:
+    from orix.crystal_map import CrystalMap
+
+GREY_PERCENTILES = (0.5, 99.5)
+
+
+def pattern_match(
+    signal: EBSD,
+    xmap: "CrystalMap",
+    master: Masters,
+    point: int = 0,
+    *,
+    detector: EBSDDetector | None = None,
+    axes: Sequence[Axes] | None = None,
+) -> Figure:
+    """Show a point's pattern, the simulation of its best match, and their difference.
+
+    Parameters
+    ----------
+    signal
+        Background-corrected patterns.
+    xmap
+        Their map.
+    master
+        The master pattern, or the list of them, that the map was indexed with.
+    point
+        The point's index, counted row by row; see `nearest_point`.
+    detector
+        The default is the one that the map was indexed with, or else the signal's.
+    axes
+        Three axes to draw on, or two to leave out the difference; by default a new figure's.
+    """
+    data, point = inputs.patterns_of(signal), measures.checked_point(xmap, point)
+    if xmap.size != layout_of(signal).size:
+        raise ValueError(
+            f"The map has {xmap.size:,} points and the signal {layout_of(signal).size:,}. "
+            "Give the whole map of these patterns."
+        )
+    provenance = provenance_of(xmap)
+    detector = inputs.checked_detector(signal, detector or (provenance and provenance.detector))
+    masters = prepare_masters(master)
+    own = masters_for_phases(xmap, masters).get(int(xmap.phase_id[point]))
+    simulated = None
+    if own is not None:
+        quaternion = xmap.rotations.data.reshape(xmap.size, -1, 4)[point, 0]
+        simulated = simulation_at(masters[own], quaternion, detector, point)
+    axes = style.new_figure((9, 3.3)).subplots(1, 3) if axes is None else axes
+    draw_match(axes, pattern_at(data, point), simulated)
+    return style.figure_of(axes[0])
+
+
+def quality_map(signal: EBSD, *, ax: Axes | None = None) -> Figure:
+    """Show how sharp each pattern's bands are, by kikuchipy's image quality.
+
+    Parameters
+    ----------
+    signal
+        Background-corrected patterns. All of them are read.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
+    return draw_quality(Grid.of(signal), image_quality(signal), ax)
+
+
+def image_quality(signal: EBSD) -> NDArray[np.float64]:
+    with np.errstate(invalid="ignore", divide="ignore"):  # Blank patterns have none
+        return np.asarray(signal.get_image_quality(show_progressbar=False), float).ravel()
+
+
+def draw_quality(grid: Grid, quality: NDArray, ax: Axes | None) -> Figure:
+    return maps.scalar_map(grid, quality, "Pattern quality", (None, None), "gray", ax)
+
+
+def simulation_at(
+    master: Master, quaternion: NDArray, detector: EBSDDetector, point: int
+) -> NDArray[np.float32]:
+    orientation = rotations.from_quaternions(quaternion.reshape(1, 4))
+    return simulate(master, orientation, detector, pc_at(detector, point))[0]
+
+
+def standardised(pattern: NDArray) -> NDArray[np.float32]:
+    """With zero mean and unit deviation, and 0 where it is not finite."""
+    values = pattern.astype(np.float32)
+    finite = np.isfinite(values)
+    values = np.where(finite, values - (values[finite].mean() if finite.any() else 0), 0)
+    return values / (values.std() or np.float32(1))
+
+
+def difference(pattern: NDArray, simulated: NDArray) -> NDArray[np.float32]:
+    """What the best-scaled simulation leaves of a pattern; nothing where the pattern is blanked."""
+    pattern = standardised(pattern)
+    levels, counts = np.unique(pattern, return_counts=True)
+    flat = np.zeros(pattern.shape, dtype=bool)
+    flat[:-1, :-1] = (pattern[1:, 1:] == pattern[:-1, :-1]) & (pattern[1:, :-1] == pattern[:-1, 1:])
+    blanked = flat & (pattern == levels[counts.argmax()])
+    return np.where(blanked, 0, pattern - np.mean(pattern * simulated) * simulated)
+
+
+def draw_pattern(ax: Axes, pattern: NDArray, title: str) -> AxesImage:
+    image = ax.imshow(pattern, cmap="gray")
+    set_pattern(image, pattern)
+    ax.set(xticks=[], yticks=[])
+    ax.set_title(title, fontsize="medium")
+    return image
+
+
+def set_pattern(image: AxesImage, pattern: NDArray) -> None:
+    """Show another pattern of the same shape, with its own contrast."""
+    values = standardised(pattern)
+    low, high = np.percentile(values, GREY_PERCENTILES)
+    image.set(data=values, clim=(low, max(high, low + 1e-3)))
+
+
+def draw_match(axes: Sequence[Axes], pattern: NDArray, simulated: NDArray | None) -> None:
+    """The pattern, its simulation and, if there are axes for it, their difference."""
+    draw_pattern(axes[0], pattern, "Pattern")
+    blank = np.zeros(pattern.shape)
+    others: list[NDArray] = [blank, blank]
+    if simulated is not None:
+        others = [simulated, difference(pattern, simulated)]
+    for ax, image, title in zip(axes[1:], others, ("Simulation", "Difference"), strict=False):
+        draw_pattern(ax, image, title)
+        if simulated is None:
+            style.add_note(ax, "Not indexed")
