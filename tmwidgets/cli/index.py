@@ -133,8 +133,8 @@ def run(options: argparse.Namespace) -> None:
         f"Indexed {xmap.is_indexed.mean():.1%} of the points in {time.perf_counter() - start:.1f} s"
     )
     tm.save(output, xmap)
-    if checkpoint is own_checkpoint:
-        Path(own_checkpoint).unlink()
+    if not (options.checkpoint or options.no_checkpoint):
+        own_checkpoint.unlink()
     outputs.save_figure(tm.plot.summary(signal, xmap, masters), figure)
     say(f"Wrote {output} and {figure}")
 

@@ -12,7 +12,7 @@ from tmwidgets.core.simd import LANES, aligned, aligned_zeros, load, store
 # A coarse pixel's side, in blurs: as far apart as they can be without aliasing that matters.
 PITCH_PER_BLUR = 1.85
 # What is wider than this many blurs is background, not bands.
-BACKGROUND_PER_BLUR = 8.0
+BACKGROUND_PER_BLUR = 6.0
 FEWEST_PIXELS = 16
 
 

@@ -7,8 +7,17 @@ from numpy.typing import NDArray
 
 from tmwidgets.core.compiled import helper, kernel
 from tmwidgets.core.grid import RUN, Grid, Pixels
-from tmwidgets.core.projection import as_vectors, look
-from tmwidgets.core.simd import LANES, load, splat, total
+from tmwidgets.core.projection import (
+    BLOCK,
+    RUNS_PER_BLOCK,
+    as_vectors,
+    by_turns,
+    locate,
+    look,
+    new_scratch,
+    pixel_of,
+)
+from tmwidgets.core.simd import LANES, aligned_zeros, load, splat, store, total
 from tmwidgets.core.sphere import Texture
 
 # A step under this share of the fit's own uncertainty changes nothing that matters.
@@ -52,7 +61,7 @@ def fit(
     quality = np.empty((3, len(fitted)))
     owners = np.ascontiguousarray(owners, dtype=np.intp)
     arguments = (texture.table, grid.pixels, float(grid.size), images, sources, owners)
-    _fit(*arguments, fitted, *schedule, quality)
+    _fit(*arguments, fitted, *schedule, (new_scratch(), aligned_zeros(4 * BLOCK)), quality)
     return Fit(fitted, *quality)
 
 
@@ -68,7 +77,8 @@ def score(
     scores = np.empty(len(attitudes))
     owners = np.ascontiguousarray(owners, dtype=np.intp)
     attitudes = np.array(attitudes, dtype=np.float64, order="C")
-    _score(texture.table, grid.pixels, float(grid.size), images, sources, owners, attitudes, scores)
+    arguments = (texture.table, grid.pixels, float(grid.size), images, sources, owners)
+    _score(*arguments, attitudes, new_scratch(), scores)
     return scores
 
 
@@ -81,15 +91,16 @@ def _score(
     sources: NDArray,
     owners: NDArray,
     attitudes: NDArray,
+    scratch: NDArray,
     scores: NDArray,
 ) -> None:
-    x, y, live, runs = pixels
     for index in range(len(owners)):
         image, view = images[owners[index]], as_vectors(attitudes[index], sources[owners[index]])
         t_ = tt = tp = splat(0)
-        for start in runs:
-            for at in range(start, start + RUN, LANES):
-                t = look(table, view, load(x, at), load(y, at))[0] * load(live, at)
+        for first in range(0, len(pixels.runs), RUNS_PER_BLOCK):
+            for slot in range(0, RUN * locate(table, view, pixels, first, scratch), LANES):
+                at = pixel_of(pixels, first, slot)
+                t = look(scratch, slot)[0] * load(pixels.live, at)
                 t_, tt, tp = t_ + t, tt + t * t, tp + t * load(image, at)
         energy = total(tt) - total(t_) ** 2 / count
         scores[index] = total(tp) / np.sqrt(energy) if energy > 0 else 0.0
@@ -116,22 +127,37 @@ def _cross(a: tuple, b: tuple) -> tuple:
 
 
 @helper
-def _moments(table: NDArray, pixels: Pixels, image: NDArray, view: tuple) -> tuple:
+def _moments(table: NDArray, pixels: Pixels, image: NDArray, view: tuple, work: tuple) -> tuple:
     """Sums over the pixels of the template t, its derivatives (x, y, z) and the pattern p."""
-    screen_x, screen_y, live, runs = pixels
+    scratch, kept = work
     t_ = tt = tp = x_ = y_ = z_ = xt = yt = zt = splat(0)
     xp = yp = zp = xx = xy = xz = yy = yz = zz = splat(0)
-    for start in runs:
-        for at in range(start, start + RUN, LANES):
-            t, x, y, z = look(table, view, load(screen_x, at), load(screen_y, at))
-            weight, p = load(live, at), load(image, at)
-            t, x, y, z = t * weight, x * weight, y * weight, z * weight
+    for first in range(0, len(pixels.runs), RUNS_PER_BLOCK):
+        stop = RUN * locate(table, view, pixels, first, scratch)
+        # Three loops, so that each one's sums stay in sixteen registers.
+        for slot in range(0, stop, LANES):
+            at = pixel_of(pixels, first, slot)
+            t, by_column, by_row = look(scratch, slot)
+            weight = load(pixels.live, at)
+            store(kept, slot, t * weight)
+            store(kept, BLOCK + slot, by_column * weight)
+            store(kept, 2 * BLOCK + slot, by_row * weight)
+        for slot in range(0, stop, LANES):
+            slopes = load(kept, BLOCK + slot), load(kept, 2 * BLOCK + slot)
+            x, y, z = by_turns(table, scratch, slot, slopes[0], slopes[1])
+            store(kept, BLOCK + slot, x)
+            store(kept, 2 * BLOCK + slot, y)
+            store(kept, 3 * BLOCK + slot, z)
+            xx, xy, xz = xx + x * x, xy + x * y, xz + x * z
+            yy, yz, zz = yy + y * y, yz + y * z, zz + z * z
+        for slot in range(0, stop, LANES):
+            t, p = load(kept, slot), load(image, pixel_of(pixels, first, slot))
+            x, y = load(kept, BLOCK + slot), load(kept, 2 * BLOCK + slot)
+            z = load(kept, 3 * BLOCK + slot)
             t_, tt, tp = t_ + t, tt + t * t, tp + t * p
             x_, y_, z_ = x_ + x, y_ + y, z_ + z
             xt, yt, zt = xt + x * t, yt + y * t, zt + z * t
             xp, yp, zp = xp + x * p, yp + y * p, zp + z * p
-            xx, xy, xz = xx + x * x, xy + x * y, xz + x * z
-            yy, yz, zz = yy + y * y, yz + y * z, zz + z * z
     return (
         (total(t_), total(tt), total(tp)),
         (total(x_), total(y_), total(z_)),
@@ -192,13 +218,14 @@ def _fit(
     passes: int,
     longest_step: float,
     tolerance: float,
+    work: tuple,
     quality: NDArray,
 ) -> None:
     for index in range(len(owners)):
         image, source, attitude = images[owners[index]], sources[owners[index]], attitudes[index]
         best, stretch, slope, taken = -2.0, 1.0, 0.0, (0.0, 0.0, 0.0)
         for done in range(passes):
-            moments = _moments(table, pixels, image, as_vectors(attitude, source))
+            moments = _moments(table, pixels, image, as_vectors(attitude, source), work)
             score, gradient, step, error = _solve(moments, count)
             small = max(tolerance, NEGLIGIBLE_STEP * error)
             if score < best:  # Overshot: go half of the way back

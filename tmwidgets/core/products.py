@@ -26,7 +26,7 @@ ROW_BLOCK = 4
 
 
 @helper
-def _block(
+def multiply_block(
     left: NDArray, right: NDArray, out: NDArray, row: int, column: int, start: int, stop: int
 ) -> None:
     """Four rows and two vectors of a product, from the terms ``start`` to ``stop``."""
@@ -59,7 +59,7 @@ def multiply(left: NDArray, right: NDArray, out: NDArray) -> None:
     """``out = left @ right``. The rows of ``out`` come in fours, and its columns in tiles."""
     for column in range(0, right.shape[1], 2 * LANES):
         for row in range(0, out.shape[0], ROW_BLOCK):
-            _block(left, right, out, row, column, 0, right.shape[0])
+            multiply_block(left, right, out, row, column, 0, right.shape[0])
 
 
 class Separable(NamedTuple):
@@ -101,10 +101,10 @@ def apply(transform: Separable, image: NDArray, scratch: NDArray, out: NDArray) 
     for row in range(0, out.shape[0], ROW_BLOCK):
         start, stop = left_spans[row // ROW_BLOCK, 0], left_spans[row // ROW_BLOCK, 1]
         for column in range(0, image.shape[1], 2 * LANES):
-            _block(left, image, scratch, row, column, start, stop)
+            multiply_block(left, image, scratch, row, column, start, stop)
         for column in range(0, out.shape[1], 2 * LANES):
             start, stop = right_spans[column // TILE, 0], right_spans[column // TILE, 1]
-            _block(scratch, right, out, row, column, start, stop)
+            multiply_block(scratch, right, out, row, column, start, stop)
 
 
 @kernel

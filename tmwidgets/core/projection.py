@@ -15,6 +15,16 @@ from tmwidgets.core.grid import RUN, Grid, Pixels, Points
 from tmwidgets.core.simd import LANES, load, splat, store
 from tmwidgets.core.sphere import EXTENT, Texture
 
+RUN_BITS = RUN.bit_length() - 1
+# A block's scratch arrays stay in the first-level cache.
+RUNS_PER_BLOCK = 17
+BLOCK = RUNS_PER_BLOCK * RUN
+X, Y, Z, INVERSE, ACROSS, DOWN, INDEX, CORNERS = range(0, 8 * BLOCK, BLOCK)
+
+
+def new_scratch() -> NDArray[np.float32]:
+    return simd.aligned_zeros(CORNERS + 2 * BLOCK)
+
 
 def project(
     texture: Texture, grid: Grid | Points, attitudes: NDArray, sources: NDArray
@@ -22,15 +32,14 @@ def project(
     """Padded images, of arbitrary gain, for attitudes (n, 3, 3) and sources (n, 3) or (3,)."""
     images = simd.aligned_zeros(len(attitudes), *grid.padded_shape)
     sources = np.array(np.broadcast_to(sources, (len(attitudes), 3)), np.float64, order="C")
-    _project(
-        texture.table, grid.pixels, np.array(attitudes, np.float64, order="C"), sources, images
-    )
+    attitudes = np.array(attitudes, np.float64, order="C")
+    _project(texture.table, grid.pixels, attitudes, sources, new_scratch(), images)
     return images
 
 
 @helper
 def as_vectors(attitude: NDArray, source: NDArray) -> tuple:
-    """An attitude and a source, each number in every lane, as ``look`` takes them."""
+    """An attitude and a source, each number in every lane, as `locate` takes them."""
     g = attitude
     return (
         (splat(source[0]), splat(source[1]), splat(source[2] ** 2)),
@@ -41,46 +50,85 @@ def as_vectors(attitude: NDArray, source: NDArray) -> tuple:
 
 
 @helper
-def look(table: NDArray, view: tuple, screen_x: Any, screen_y: Any) -> tuple:
-    """The master's value behind points on the screen, and its derivatives.
-
-    Those are for turns of the rays about the crystal's x, y and z, per radian.
-    """
+def _ray(view: tuple, pixels: Pixels, at: int) -> tuple:
+    """Pixels' rays in the crystal's frame, and their squared lengths."""
     source, first, second, third = view
-    right, up = screen_x - source[0], source[1] - screen_y
+    right, up = load(pixels.x, at) - source[0], source[1] - load(pixels.y, at)
     x = first[0] * right + (first[1] * up + first[2])
     y = second[0] * right + (second[1] * up + second[2])
     z = third[0] * right + (third[1] * up + third[2])
-    inverse = 1 / (simd.sqrt(right * right + (up * up + source[2])) + simd.absolute(z))
-    u, v = x * inverse, y * inverse
+    return x, y, z, right * right + (up * up + source[2])
 
-    size = table.shape[1]
+
+@helper
+def locate(table: NDArray, view: tuple, pixels: Pixels, first: int, scratch: NDArray) -> int:
+    """Find where a block of runs, from ``first`` on, meets the table; return how many it has.
+
+    Finding and fetching are separate loops: as one, its chain of latencies is too long to overlap.
+    """
+    size, count = table.shape[1], min(RUNS_PER_BLOCK, len(pixels.runs) - first)
     centre, scale = splat((size - 1) / 2), splat((size - 1) / (2 * EXTENT))
-    column, row = u * scale + centre, v * scale + centre
-    left, top = simd.floor(column), simd.floor(row)
-    index = (top + simd.where_less(z, 0, size, 0)) * size + left
-    # Also turns NaN into a valid index, so that no input can read outside the table.
-    index = simd.minimum(simd.maximum(index, 0), table.size - 2)
-    top_left, bottom_left, top_right, bottom_right = simd.gather_quads(table, index)
+    for slot in range(0, count * RUN, LANES):
+        x, y, z, squared = _ray(view, pixels, pixel_of(pixels, first, slot))
+        store(scratch, X + slot, x)
+        store(scratch, Y + slot, y)
+        store(scratch, Z + slot, z)
+        store(scratch, INVERSE + slot, 1 / (simd.sqrt(squared) + simd.absolute(z)))
+    for slot in range(0, count * RUN, LANES):
+        stretch = load(scratch, INVERSE + slot) * scale
+        column = load(scratch, X + slot) * stretch + centre
+        row = load(scratch, Y + slot) * stretch + centre
+        left, top = simd.floor(column), simd.floor(row)
+        index = (top + simd.where_less(load(scratch, Z + slot), 0, size, 0)) * size + left
+        # Also turns NaN into a valid index, so that no input can read outside the table.
+        index = simd.minimum(simd.maximum(index, 0), table.size - 2)
+        simd.store_indices(scratch, INDEX + slot, index)
+        store(scratch, ACROSS + slot, column - left)
+        store(scratch, DOWN + slot, row - top)
+    for slot in range(0, count * RUN, LANES):
+        simd.fetch_pairs(table, scratch, INDEX + slot, CORNERS + 2 * slot)
+    return count
 
-    across, down = column - left, row - top
+
+@helper
+def pixel_of(pixels: Pixels, first: int, slot: int) -> int:
+    return pixels.runs[np.uintp(first + (slot >> RUN_BITS))] + (slot & (RUN - 1))
+
+
+@helper
+def look(scratch: NDArray, slot: int) -> tuple:
+    """The master's value at located pixels, and its slopes along the table's columns and rows."""
+    top_left, bottom_left, top_right, bottom_right = simd.load_quads(scratch, CORNERS + 2 * slot)
+    across, down = load(scratch, ACROSS + slot), load(scratch, DOWN + slot)
     top_slope, bottom_slope = top_right - top_left, bottom_right - bottom_left
     upper = top_left + across * top_slope
     by_row = bottom_left + across * bottom_slope - upper
-    by_column = top_slope + down * (bottom_slope - top_slope)
+    return upper + down * by_row, top_slope + down * (bottom_slope - top_slope), by_row
 
-    by_x, by_y = by_column * (scale * inverse), by_row * (scale * inverse)
-    by_z = (by_x * u + by_y * v) * simd.where_less(z, 0, 1, -1)
-    return upper + down * by_row, y * by_z - z * by_y, z * by_x - x * by_z, x * by_y - y * by_x
+
+@helper
+def by_turns(table: NDArray, scratch: NDArray, slot: int, by_column: Any, by_row: Any) -> tuple:
+    """From slopes on the table, those for turns about the crystal's x, y and z, per radian."""
+    x, y, z = load(scratch, X + slot), load(scratch, Y + slot), load(scratch, Z + slot)
+    inverse = load(scratch, INVERSE + slot)
+    stretch = inverse * ((table.shape[1] - 1) / (2 * EXTENT))
+    by_x, by_y = by_column * stretch, by_row * stretch
+    by_z = (by_x * x + by_y * y) * inverse * simd.where_less(z, 0, 1, -1)
+    return y * by_z - z * by_y, z * by_x - x * by_z, x * by_y - y * by_x
 
 
 @kernel
 def _project(
-    table: NDArray, pixels: Pixels, attitudes: NDArray, sources: NDArray, images: NDArray
+    table: NDArray,
+    pixels: Pixels,
+    attitudes: NDArray,
+    sources: NDArray,
+    scratch: NDArray,
+    images: NDArray,
 ) -> None:
-    x, y, live, runs = pixels
     for index in range(len(images)):
         view, image = as_vectors(attitudes[index], sources[index]), images[index]
-        for start in runs:
-            for at in range(start, start + RUN, LANES):
-                store(image, at, look(table, view, load(x, at), load(y, at))[0] * load(live, at))
+        for first in range(0, len(pixels.runs), RUNS_PER_BLOCK):
+            for slot in range(0, RUN * locate(table, view, pixels, first, scratch), LANES):
+                at = pixel_of(pixels, first, slot)
+                store(image, at, look(scratch, slot)[0] * load(pixels.live, at))

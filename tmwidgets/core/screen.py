@@ -27,6 +27,11 @@ class Batch:
     def __len__(self) -> int:
         return len(self.images)
 
+    def of(self, rows: NDArray[np.intp]) -> "Batch":
+        """Some of the patterns, with the views that have been made of them."""
+        views = {key: simd.aligned(view[rows]) for key, view in self._views.items()}
+        return Batch(simd.aligned(self.images[rows]), self.sources[rows], views)
+
     def view(self, transform: Callable[[NDArray], NDArray]) -> NDArray:
         """``transform(images)``, computed once for the search and the refiner together."""
         if transform not in self._views:

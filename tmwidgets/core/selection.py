@@ -7,6 +7,7 @@ from tmwidgets.core.compiled import helper, kernel
 
 # How many of the best templates to look through for each candidate; most are its neighbours.
 LOOKED_AT = 12
+GROUP = 24
 
 
 def best_distinct(
@@ -48,7 +49,8 @@ def _as_columns(symmetry: NDArray) -> NDArray[np.float64]:
 def _near(
     first: NDArray, second: NDArray, operators: NDArray, limit: float, traces: NDArray
 ) -> bool:
-    traces[:] = 0
+    for k in range(len(traces)):
+        traces[k] = 0
     for i in range(3):
         for j in range(3):
             entry = first[i, 0] * second[j, 0] + first[i, 1] * second[j, 1]
@@ -62,17 +64,20 @@ def _near(
 
 
 @helper
-def _rank(scores: NDArray, count: int, best: NDArray, order: NDArray) -> None:
-    """The highest of the first ``count`` scores and their places, by insertion."""
-    for place in range(len(best)):
-        best[place] = -np.inf
-    for place in range(count):
-        score, at = scores[place], len(best) - 1
-        if score > best[at]:
-            while at and score > best[at - 1]:
-                best[at], order[at] = best[at - 1], order[at - 1]
-                at -= 1
-            best[at], order[at] = score, place
+def _highest(values: NDArray, start: int, stop: int) -> int:
+    place, highest = start, values[np.uintp(start)]
+    for at in range(start + 1, stop):
+        if values[np.uintp(at)] > highest:
+            place, highest = at, values[np.uintp(at)]
+    return place
+
+
+@helper
+def _group_peak(left: NDArray, group: int) -> float:
+    peak = np.float32(-np.inf)
+    for at in range(group * GROUP, min((group + 1) * GROUP, len(left))):
+        peak = max(peak, left[np.uintp(at)])
+    return peak
 
 
 @kernel
@@ -86,16 +91,25 @@ def _choose(
     chosen_scores: NDArray,
 ) -> None:
     count = chosen.shape[1]
-    best, order = np.empty(LOOKED_AT * count, np.float32), np.empty(LOOKED_AT * count, np.intp)
+    # Scores leave one at a time, highest first, which each group's peak makes quick.
+    left = np.empty(len(templates), np.float32)
+    peaks = np.empty(-(-len(left) // GROUP), np.float32)
     traces = np.empty(operators.shape[1])
     for index in range(len(scores)):
-        _rank(scores[index], len(templates), best, order)
+        for at in range(len(left)):
+            left[at] = scores[index, at]
+        for group in range(len(peaks)):
+            peaks[group] = _group_peak(left, group)
         found = 0
-        for place in range(len(best)):
-            if found == count or best[place] == -np.inf:
+        for _ in range(LOOKED_AT * count):
+            group = _highest(peaks, 0, len(peaks))
+            if found == count or not peaks[group] > -np.inf:
                 break
-            template, new = templates[order[place]], chosen[index, found]
-            turn = np.float64(turns[index, order[place]]) if turns.size else 0.0
+            place = _highest(left, group * GROUP, min((group + 1) * GROUP, len(left)))
+            left[place] = -np.inf
+            peaks[group] = _group_peak(left, group)
+            template, new = templates[place], chosen[index, found]
+            turn = np.float64(turns[index, place]) if turns.size else 0.0
             cosine, sine = np.cos(turn), np.sin(turn)
             for row in range(3):
                 new[row, 0] = template[row, 0] * cosine + template[row, 1] * sine
@@ -105,7 +119,7 @@ def _choose(
                 if _near(new, chosen[index, earlier], operators, limit, traces):
                     break
             else:
-                chosen_scores[index, found] = best[place]
+                chosen_scores[index, found] = scores[index, place]
                 found += 1
 
 

@@ -148,7 +148,10 @@ def _gather_pairs(builder: Any, data: Any, index: Any) -> list[Any]:
         offset = builder.zext(builder.extract_element(whole, lane), pair)
         loaded = builder.load(_address(builder, data, offset, pair), align=4)
         pairs = builder.insert_element(pairs, loaded, lane)
-    halves = builder.bitcast(pairs, ir.VectorType(ir.IntType(32), 2 * LANES))
+    return _unzipped(builder, builder.bitcast(pairs, ir.VectorType(ir.IntType(32), 2 * LANES)))
+
+
+def _unzipped(builder: Any, halves: Any) -> list[Any]:
     masks = (_INTS(list(range(first, 2 * LANES, 2))) for first in (0, 1))
     return [builder.shuffle_vector(halves, halves, mask) for mask in masks]
 
@@ -177,11 +180,29 @@ def gather_pairs(builder: Any, array: Any, index: Any) -> Any:
     return [builder.bitcast(bits, _FLOATS) for bits in _gather_pairs(builder, array, index)]
 
 
+@_operation(types.none)
+def store_indices(builder: Any, array: Any, index: Any, vector: Any) -> None:
+    """Write a vector of whole numbers as int32, for `fetch_pairs`."""
+    builder.store(builder.fptosi(vector, _INTS), _address(builder, array, index, _INTS), align=4)
+
+
+@_operation(types.none)
+def fetch_pairs(builder: Any, table: Any, array: Any, indices: Any, out: Any) -> None:
+    """For each stored index, copy that element of the table and the next to ``array[out:]``."""
+    pair = ir.IntType(64)
+    for lane in range(LANES):
+        at = _address(builder, array, builder.add(indices, indices.type(lane)), ir.IntType(32))
+        source = _address(builder, table, builder.zext(builder.load(at), pair), pair)
+        target = _address(builder, array, builder.add(out, out.type(2 * lane)), pair)
+        builder.store(builder.load(source, align=4), target, align=4)
+
+
 @_operation(types.UniTuple(VECTOR, 4))
-def gather_quads(builder: Any, array: Any, index: Any) -> Any:
-    """The low and high int16 halves of the int32 ``array[index]``, then of the next element."""
+def load_quads(builder: Any, array: Any, index: Any) -> Any:
+    """Fetched pairs of int32 as four vectors: the low and the high int16 half of each."""
+    both = ir.VectorType(ir.IntType(32), 2 * LANES)
     corners = []
-    for bits in _gather_pairs(builder, array, index):
+    for bits in _unzipped(builder, builder.load(_address(builder, array, index, both), align=4)):
         for half in (builder.shl(bits, _ints(16)), bits):
             corners.append(builder.sitofp(builder.ashr(half, _ints(16)), _FLOATS))
     return corners

@@ -18,6 +18,8 @@ from tmwidgets.core.screen import normalise
 LARGEST_SQUARE = 128
 # The low-pass cut of a small screen, in cycles per pixel, so that it has fallen to zero by 0.5.
 HIGHEST_CUT = 0.38
+# Enough to make Python's share small, few enough to stay in the last-level cache.
+PIXELS_PER_STEP = 250_000
 
 
 @dataclass(frozen=True)
@@ -74,15 +76,21 @@ class Correlator:
 
     def __init__(self, grid: Grid, band: BandPass | None = None) -> None:
         self.grid, self.size, self.band = grid, grid.shape[0], band or BandPass()
+        self.pairs_per_step = PIXELS_PER_STEP // self.size**2
         taper = np.sin(np.pi * (np.arange(self.size) + 0.5) / self.size)
         self.window = (np.outer(taper, taper) * grid.live).astype(np.float32)
         down, across = fft.fftfreq(self.size, 1 / self.size), np.arange(self.size // 2 + 1)
         self.frequencies = np.stack(np.meshgrid(down, across, indexing="ij"))
         self.filter = self.band.response(np.hypot(*self.frequencies), self.size)
+        # The filter zeroes the rest, which need no transform down the screen.
+        self._columns = 1 + int(np.flatnonzero(self.filter.any(axis=0)).max(initial=0))
 
     def spectra(self, images: NDArray[np.float32]) -> NDArray[np.complex64]:
         """Window, FFT and band-pass images of zero mean; scale each to an autocorrelation of 1."""
-        spectra = fft.rfft2(self.grid.unpadded(images) * self.window, overwrite_x=True)
+        spectra = fft.rfft(self.grid.unpadded(images) * self.window, overwrite_x=True)
+        fft_down = fft.fft(spectra[..., : self._columns], axis=-2, overwrite_x=True)
+        if not np.may_share_memory(fft_down, spectra):
+            spectra[..., : self._columns] = fft_down
         spectra *= self.filter
         parts = spectra.view(np.float32)
         # The half-plane stands for the whole, but for its first column.
@@ -92,7 +100,9 @@ class Correlator:
 
     def xcf(self, patterns: NDArray, templates: NDArray) -> NDArray[np.float32]:
         """XCFs (n, size, size) of spectra, with no shift at [0, 0]."""
-        return fft.irfft2(patterns * templates.conj(), (self.size, self.size), overwrite_x=True)
+        products = templates[..., : self._columns].conj()
+        products = products * patterns[..., : self._columns]
+        return fft.irfft(fft.ifft(products, axis=-2, overwrite_x=True), self.size, overwrite_x=True)
 
     def match(self, patterns: NDArray, templates: NDArray) -> tuple[NDArray, NDArray]:
         """Peak heights (n,), and each pattern's shift (n, 2) from its template: right and down."""

@@ -10,6 +10,8 @@ from tmwidgets.core.selection import repeats
 
 # Orientations nearer than this are one answer: about the width of a correlation peak.
 DIFFERENT = np.radians(3)
+# How many each phase's search is asked for, beyond those that are to be kept.
+SPARE = 4
 CANDIDATE = np.dtype(
     [
         ("attitude", "f8", (3, 3)),

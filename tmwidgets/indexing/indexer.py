@@ -10,18 +10,19 @@ from tmwidgets.core import rotations
 from tmwidgets.core.detection import SIGNIFICANT, Detection
 from tmwidgets.core.projection import project
 from tmwidgets.core.screen import Batch, normalise
-from tmwidgets.indexing.candidates import Candidates
+from tmwidgets.indexing.candidates import SPARE, Candidates
 from tmwidgets.indexing.geometry import Geometry
 from tmwidgets.indexing.levels import Level
 from tmwidgets.indexing.master import Master
-from tmwidgets.indexing.methods import REFINERS, SEARCHES, require_known
+from tmwidgets.indexing.methods import REFINERS, SEARCHES, Search, require_known
 from tmwidgets.indexing.methods.least_squares import LeastSquaresRefiner
 from tmwidgets.indexing.settings import Settings
 from tmwidgets.indexing.solutions import unsolved
 from tmwidgets.indexing.variants import Variants, variant_matrices, variants_of_best
 
-# Candidates from each phase's search, beyond those that are to be kept.
-SPARE_CANDIDATES = 4
+# A first look stands if its runner-up has less than this share of the best score. From 0.8 on,
+# it would miss about one very noisy pattern in a thousand.
+CLEAR_WIN = 0.72
 # How far off another indexer's orientation may be.
 START_REACH = np.radians(7)
 # Enough to make Python's share small, few enough to stay in the last-level cache.
@@ -82,7 +83,20 @@ class Indexer:
         return solutions
 
     def search(self, batch: Batch) -> Candidates:
-        parts = [search(batch, self.settings.keep_n + SPARE_CANDIDATES) for search in self.searches]
+        first_looks = [search.first_look for search in self.searches if search.first_look]
+        if not first_looks:
+            return self._search_all(self.searches, batch)
+        found = self._search_all(first_looks, batch)
+        best, rival = found.first(2).scores.T
+        if (doubtful := np.flatnonzero(~(rival < CLEAR_WIN * best))).size:
+            again = self._search_all(self.searches, batch.of(doubtful))
+            width = max(part.table.shape[1] for part in (found, again))
+            found = found.first(width)
+            found.table[doubtful] = again.first(width).table
+        return found
+
+    def _search_all(self, searches: Sequence[Search], batch: Batch) -> Candidates:
+        parts = [search(batch, self.settings.keep_n + SPARE) for search in searches]
         for phase, part in enumerate(parts):
             part.table["phase"] = phase
         return parts[0] if len(parts) == 1 else Candidates.joined(parts).ranked()

@@ -22,6 +22,10 @@ class Search(Protocol):
     size: int
     nbytes: int
 
+    @property
+    def first_look(self) -> "Search | None":
+        """A cheaper search, whose answer stands where one candidate clearly wins."""
+
     def __call__(self, batch: Batch, count: int) -> Candidates:
         """About ``count`` distinct candidates for each pattern, best first."""
 

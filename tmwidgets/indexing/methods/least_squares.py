@@ -30,6 +30,7 @@ class LeastSquaresRefiner:
         self._full = Level.full(geometry, masters)
         self._wide_schedule = Schedule(10, 1.5 * step, 0.2 * step)
         self._coarse_schedule = Schedule(8, 0.75 * step, 0.15 * step)
+        self._single_step = Schedule(1, 0.75 * step)
         self._fine_schedule = Schedule(settings.iterations or FINE_PASSES, *FINE_STEPS)
 
     def __call__(self, batch: Batch, candidates: Candidates) -> Candidates:
@@ -42,11 +43,16 @@ class LeastSquaresRefiner:
 
     def coarsely(self, batch: Batch, candidates: Candidates) -> Candidates:
         """The promising candidates, each near the top of its peak."""
-        promising = candidates.leading(PROMISING, max(2, self._keep_n))
+        promising = candidates.leading(PROMISING, self._keep_n)
+        runner_up = candidates.leading(np.inf, 2) & ~promising
         if candidates.reach > CAPTURE * self._resolution:
+            promising, runner_up = promising | runner_up, np.zeros_like(runner_up)
             # Blur widens the peak but lets noise in, so the unmoved starts stay in the race.
             moved = self._wide.fit(batch, candidates, promising, self._wide_schedule)
             candidates = Candidates.joined([candidates.only(promising), moved])
             promising = candidates.present
         fitted = self._coarse.fit(batch, candidates, promising, self._coarse_schedule)
+        if runner_up.any():  # It only sets the margin, and a false peak is flat
+            stepped = self._coarse.fit(batch, candidates, runner_up, self._single_step)
+            fitted = Candidates.joined([fitted, stepped])
         return fitted.distinct(self._symmetries)

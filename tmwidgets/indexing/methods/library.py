@@ -29,6 +29,8 @@ class TemplateLibrary:
     The XCF's peak is narrowest in that turn, and there the grid is never half a step away.
     """
 
+    first_look = None
+
     def __init__(
         self, geometry: Geometry, master: Master, sampling: float, bytes_per_template: int
     ) -> None:

@@ -20,8 +20,6 @@ CLOSE = 0.85
 MOST_ITERATIONS = 8
 # An iteration leaves about a tenth of the error that it found.
 CONVERGED = np.radians(0.04)
-# Pairs that are correlated together; more would not stay in the cache.
-PAIRS_PER_STEP = 16
 
 
 class LogPolarRefiner:
@@ -55,10 +53,11 @@ class LogPolarRefiner:
     ) -> NDArray[np.float64]:
         """Move the chosen candidates, in place, and return how far each went in radians."""
         table, steps = candidates.table, np.zeros(chosen.shape)
+        pairs = self._method.correlator.pairs_per_step
         for phase, (rows, columns) in candidates.by_phase(chosen):
-            for start in range(0, len(rows), PAIRS_PER_STEP):
-                owners = rows[start : start + PAIRS_PER_STEP]
-                places = owners, columns[start : start + PAIRS_PER_STEP]
+            for start in range(0, len(rows), pairs):
+                owners = rows[start : start + pairs]
+                places = owners, columns[start : start + pairs]
                 old, texture = table["attitude"][places], self._full.textures[phase]
                 patterns = Spectra(*(part[owners] for part in spectra))
                 step = self._method.step(texture, patterns, old, sources[owners])

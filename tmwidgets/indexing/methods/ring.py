@@ -14,27 +14,36 @@ from tmwidgets.indexing.master import Master
 from tmwidgets.indexing.settings import require_memory
 
 # In degrees. A sparse library needs blurred patterns, but more blur than this erases the bands.
-COARSEST_RESOLUTION = 3.0
+COARSEST_BLUR, WIDEST_SPACING = 3.0, 3.5
+# A library this much sparser than the patterns' resolution still finds a clear match, for a
+# sixth of the work.
+SPARSE = 1.6
 SEAM_OVERLAP = 0.2
+# In samplings: the farthest that an orientation is from the library, whose turns are fine.
+REACH = 0.8
 # In samplings: a peak's shoulders reach this far, and are not other candidates.
 SEPARATION = 3.0
 
 
 class RingSearch:
+    """With no ``sampling``, it follows the field of view and has a sparser ``first_look``."""
+
     def __init__(self, geometry: Geometry, master: Master, sampling: float | None) -> None:
         self.sampling = sampling or geometry.resolution
         self._step, self._symmetry = np.radians(self.sampling), master.symmetry
-        resolution = float(np.clip(self.sampling, RESOLUTION_RANGE[0], COARSEST_RESOLUTION))
-        self.coarsening = geometry.coarse(resolution)
-        self.rings = Rings(self.coarsening.grid, geometry.source, np.radians(resolution))
+        spacing = float(np.clip(self.sampling, RESOLUTION_RANGE[0], WIDEST_SPACING))
+        resolution = max(min(spacing, geometry.resolution), round(self.sampling / SPARSE, 3))
+        self.coarsening = geometry.coarse(min(resolution, COARSEST_BLUR))
+        self.rings = Rings(self.coarsening.grid, geometry.source, np.radians(spacing))
 
         count = grids.direction_count(self._step, master.symmetry)
         require_memory(count * self.rings.bytes_per_direction, self.sampling, power=2)
         directions = grids.directions(self._step, master.symmetry, SEAM_OVERLAP)
         self._attitudes = np.ascontiguousarray(rotations.from_z_to(directions))
-        texture = master.texture(self.coarsening.blur, self.coarsening.background)
-        self.library = self.rings.library(texture, self._attitudes)
+        self.texture = master.texture(self.coarsening.blur, self.coarsening.background)
+        self.library = self.rings.library(self.texture, self._attitudes)
         self.size, self.nbytes = len(directions), sum(part.nbytes for part in self.library)
+        self.first_look = None if sampling else RingSearch(geometry, master, SPARSE * self.sampling)
 
     def __call__(self, batch: Batch, count: int) -> Candidates:
         return self.match(batch.view(self.coarsening), batch.sources, count)
@@ -46,4 +55,4 @@ class RingSearch:
             scores[: len(coarse)], self._attitudes, self._symmetry, separation, count, turns
         )
         to_ring_frame = self.rings.frames(sources).swapaxes(1, 2)
-        return Candidates.of(attitudes @ to_ring_frame[:, None], 0, scores, self._step)
+        return Candidates.of(attitudes @ to_ring_frame[:, None], 0, scores, REACH * self._step)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from tmwidgets.core.screen import Batch
-from tmwidgets.core.simd import TILE, aligned_zeros, padded
-from tmwidgets.core.xcf_bounded import BoundedXCF
-from tmwidgets.indexing.candidates import Candidates
+from tmwidgets.core.simd import aligned_zeros
+from tmwidgets.core.xcf_bounded import TEMPLATES_PER_TILE, BoundedXCF
+from tmwidgets.indexing.candidates import SPARE, Candidates
 from tmwidgets.indexing.geometry import Geometry
 from tmwidgets.indexing.master import Master
 from tmwidgets.indexing.methods.library import TemplateLibrary
@@ -13,6 +13,8 @@ from tmwidgets.indexing.methods.library import TemplateLibrary
 DEFAULT_SAMPLING = 7.0  # The paper's, in degrees
 # In samplings: the farthest that a direction can be from the grid, and a little.
 LARGEST_SHIFT = 0.8
+# The share of the best bounded peak that earns a template the full XCF.
+PROMISING = 0.8
 
 
 class XCFSearch(TemplateLibrary):
@@ -24,11 +26,13 @@ class XCFSearch(TemplateLibrary):
         self.bounded = BoundedXCF(geometry.correlator, LARGEST_SHIFT * np.radians(sampling) / pixel)
         super().__init__(geometry, master, sampling, 4 * self.bounded.depth)
         self._texture, self._log_polar = geometry.sharp(master), geometry.log_polar
-        self._tiles = aligned_zeros(padded(self.size) // TILE, self.bounded.depth, TILE)
+        self._tiles = aligned_zeros(
+            -(-self.size // TEMPLATES_PER_TILE), self.bounded.depth, TEMPLATES_PER_TILE
+        )
         for start, images in self.templates(master):
             spectra = geometry.correlator.spectra(images)
             tiles = self.bounded.as_tiles(self.bounded.coefficients(spectra))
-            self._tiles[start // TILE : start // TILE + len(tiles)] = tiles
+            self._tiles[start // TEMPLATES_PER_TILE :][: len(tiles)] = tiles
 
     def __call__(self, batch: Batch, count: int) -> Candidates:
         correlator, images = self.bounded.correlator, batch.view(self.square)
@@ -37,8 +41,12 @@ class XCFSearch(TemplateLibrary):
         spectra = own if redrawn is images else correlator.spectra(redrawn)
         peaks = self.bounded.peaks(self.bounded.coefficients(spectra), self._tiles)
         candidates = self.best(batch, peaks, count)
-        for column, present in zip(candidates.table.T, candidates.present.T, strict=True):
-            templates = self._log_polar.templates(self._texture, column["attitude"], batch.sources)
-            column["peak_height"] = correlator.match(own, correlator.spectra(templates))[0]
-            column["score"][present] = column["peak_height"][present]
+        candidates = candidates.only(candidates.leading(PROMISING, max(2, count - SPARE)))
+        table, pairs = candidates.table, np.argwhere(candidates.present)
+        for start in range(0, len(pairs), correlator.pairs_per_step):
+            rows, columns = pairs[start : start + correlator.pairs_per_step].T
+            attitudes = table["attitude"][rows, columns]
+            templates = self._log_polar.templates(self._texture, attitudes, batch.sources[rows])
+            heights = correlator.match(own[rows], correlator.spectra(templates))[0]
+            table["score"][rows, columns] = table["peak_height"][rows, columns] = heights
         return candidates.ranked()
