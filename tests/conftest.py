@@ -21,3 +21,12 @@ def superalloy():
     patterns = truth.superalloy_patterns(truth.shared("superalloy"))
     patterns.flags.writeable = False
     return patterns
+
+
+@pytest.fixture(scope="session")
+def scan(nickel):
+    """A 6×8 map of random nickel orientations, and those. Tests must not change it."""
+    rotations = truth.random_rotations((6, 8))
+    signal = truth.project(nickel, rotations, truth.detector(), noise=0.5)
+    signal.data.flags.writeable = False
+    return signal, rotations

@@ -1,5 +1,6 @@
 """Independent truth for the tests: kikuchipy projects, orix measures."""
 
+from functools import cache
 from pathlib import Path
 
 import kikuchipy as kp
@@ -8,6 +9,13 @@ import pytest
 from orix.quaternion import Orientation, Rotation
 from orix.quaternion.symmetry import O as CUBIC
 
+import tmwidgets as tm
+
+PAPER = {"search": "xcf", "refinement": "log-polar"}
+LARGE = {"shape": (128, 128), "pc": (0.5, 0.3, 0.6)}
+SUPERALLOY_PC = (0.509, 0.338, 0.619)
+KIKUCHIPY_DATA = Path(kp.data.__file__).parent
+NICKEL_MASTER_FILE = next(KIKUCHIPY_DATA.glob("emsoft_ebsd_master_pattern/ni_mc_mp_20kv*.h5"))
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -54,3 +62,40 @@ def superalloy_patterns(folder):
 
     rows = [np.concatenate([tile(r, c) for c in range(1, 6)], axis=1) for r in range(2, 7)]
     return np.concatenate(rows)
+
+
+def sht(start):
+    """The public database's master whose file name starts so."""
+    return _sht(next(shared("masters").glob(f"{start}*.sht")))
+
+
+@cache
+def _sht(path):
+    return tm.load_master_pattern(path)
+
+
+def index(signal, master, detector=None, **options):
+    return tm.index(signal, master, detector, show_progressbar=False, **options)
+
+
+def refine(signal, xmap, master, detector=None, **options):
+    return tm.refine(signal, xmap, master, detector, show_progressbar=False, **options)
+
+
+def as_bytes(patterns):
+    """Patterns of unit deviation, as a camera would store them."""
+    return np.clip(120 + 22 * patterns, 0, 255).astype(np.uint8)
+
+
+def turned(rotations, degrees, seed=1):
+    """Each rotation, off by this angle about a random axis."""
+    axes = np.random.default_rng(seed).normal(size=(*rotations.shape, 3))
+    return Rotation.from_axes_angles(axes, np.full(rotations.shape, degrees), True) * rotations
+
+
+def superalloy_reference():
+    """Flat indices and orientations of kikuchipy's points that score 0.2 or more."""
+    table = np.loadtxt(shared("superalloy", "reference.csv"), delimiter=",", skiprows=1)
+    table = table[table[:, 5] >= 0.2]
+    points = (100 * table[:, 0] + table[:, 1]).astype(int)
+    return points, Rotation.from_euler(table[:, 2:5], degrees=True)

@@ -73,7 +73,7 @@ def _highest(values: NDArray, start: int, stop: int) -> int:
 
 
 @helper
-def _group_peak(left: NDArray, group: int) -> float:
+def _group_peak(left: NDArray, group: int) -> np.float32:
     peak = np.float32(-np.inf)
     for at in range(group * GROUP, min((group + 1) * GROUP, len(left))):
         peak = max(peak, left[np.uintp(at)])

@@ -45,7 +45,7 @@ class _Transform(NamedTuple):
 class BoundedXCF:
     """Peak heights over the shifts of up to ``reach`` pixels, which lie ``step`` apart.
 
-    A *term* is a pair of coefficients: one frequency across, with a frequency down and its negative.
+    A *term* is two coefficients: one frequency across, with a frequency down and its negative.
     """
 
     def __init__(self, correlator: Correlator, reach: float) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kikuchipy.signals import EBSDMasterPattern
 
-from tmwidgets.io import sht_latitudes
+from tmwidgets.io import sht_cubic, sht_latitudes
 from tmwidgets.io.master_phase import emsoft_phase
 from tmwidgets.io.master_signal import master_signal, nearest_energy
 from tmwidgets.io.sht_format import read_sht
@@ -40,6 +40,8 @@ def load_sht(path: Path, energy: float | None) -> EBSDMasterPattern:
     lambert = lambert_from_harmonics(file.harmonics, shift)
     if shift and not sht_latitudes.is_straighter(lambert, phase.structure.lattice, shift):
         lambert, shift = lambert_from_harmonics(file.harmonics), 0.0
+    if file.space_group >= sht_cubic.FIRST_CUBIC_GROUP:
+        lambert = sht_cubic.with_threefold_axes(lambert)
     return master_signal(
         lambert[:, None],
         phase,

@@ -50,9 +50,13 @@ def _band_rays(lattice: Lattice) -> NDArray[np.float64]:
 
 
 def _values(lambert: NDArray, is_lower: NDArray, polar: NDArray, azimuth: NDArray) -> NDArray:
-    """A square ring of the projection is a circle of latitude, evenly divided."""
-    centre = (lambert.shape[-1] - 1) / 2
-    ring, eighths = centre * np.sqrt(1 - np.cos(polar)), azimuth * 4 / np.pi
-    row, column = (np.clip(np.abs((eighths - turn) % 8 - 4) - 2, -1, 1) for turn in (2, 0))
-    places = [is_lower, centre + ring * row, centre + ring * column]
+    places = [is_lower, *lambert_places(lambert.shape[-1], polar, azimuth)]
     return ndimage.map_coordinates(lambert, places, order=1)
+
+
+def lambert_places(size: int, polar: NDArray, azimuth: NDArray) -> list[NDArray]:
+    """Rows and columns. A square ring of the projection is a circle of latitude, evenly divided."""
+    centre = (size - 1) / 2
+    ring, eighths = centre * np.sqrt(1 - np.cos(polar)), azimuth * 4 / np.pi
+    sides = (np.clip(np.abs((eighths - turn) % 8 - 4) - 2, -1, 1) for turn in (2, 0))
+    return [centre + ring * side for side in sides]

@@ -1,0 +1,82 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import tmwidgets as tm
+from tests import truth
+from tests.io import vendor_files
+from tmwidgets.cli import main
+
+MASTER = ["--master", str(truth.NICKEL_MASTER_FILE)]
+PATTERNS = str(truth.KIKUCHIPY_DATA / "oxford_binary" / "patterns.ebsp")
+PC = ["--pc", "0.425", "0.213", "0.501"]
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_importing_loads_nothing_heavy():
+    code = (
+        "import sys, tmwidgets.cli; print({'numba', 'matplotlib', 'kikuchipy'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_demo_reports_and_draws(capsys):
+    assert main(["demo"]) == 0
+    assert capsys.readouterr().out.count("100.0% within 0.5°") == 2
+    assert np.asarray(Image.open("tmwidgets-demo.png")).std() > 30
+
+
+def test_index_writes_a_map_and_a_figure_and_overwrites_only_if_told(tmp_path, capsys):
+    command = ["index", PATTERNS, *MASTER, *PC, "-o", "map.ang"]
+    assert main(command) == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["map.ang", "map_summary.png"]
+    assert truth.errors(tm.load_map("map.ang").rotations, tm.data.nickel().xmap.rotations).max() < 1
+    (tmp_path / "map.ang").write_text("mine")
+    assert main(command) == 1
+    assert "--overwrite" in capsys.readouterr().err
+    assert (tmp_path / "map.ang").read_text() == "mine"
+    assert main([*command, "--overwrite"]) == 0
+    assert tm.load_map("map.ang").size == 9
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["absent.h5", *MASTER, "-o", "map.h5"], "no such file"),
+        ([PATTERNS, "--master", "nikel", "-o", "map.h5"], "nickel"),
+        ([PATTERNS, *MASTER, "-o", "map.txt"], ".h5, .ang or .ctf"),
+        ([PATTERNS, *MASTER, "-o", "absent/map.h5"], "does not exist"),
+        ([PATTERNS, *MASTER, "-o", PATTERNS, "--overwrite"], "one of the inputs"),
+        ([PATTERNS, *MASTER, "-o", "map.h5", "--search", "hough"], "Choose from"),
+    ],
+)
+def test_a_failure_is_one_clear_line(arguments, cause, capsys, tmp_path):
+    assert main(["index", *arguments]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_folder_of_real_images_needs_only_a_master(superalloy, tmp_path):
+    vendor_files.write_images(tmp_path / "scan", superalloy, lambda r, c: f"scan_x{c}y{r}.bmp")
+    assert main(["index", "scan", *MASTER, "-o", "map.ctf", "--quiet"]) == 0
+    xmap, (points, reference) = tm.load_map("map.ctf"), truth.superalloy_reference()
+    assert xmap.shape == (100, 100)
+    assert np.mean(truth.errors(xmap.rotations[points], reference) < 1) > 0.97
+
+
+def test_lab_copies_the_notebooks_but_never_over_edits(tmp_path):
+    assert main(["lab", "work", "--copy-only"]) == 0
+    first, second, *_ = sorted((tmp_path / "work").glob("*.ipynb"))
+    first.write_text("edited")
+    second.unlink()
+    assert main(["lab", "work", "--copy-only"]) == 0
+    assert first.read_text() == "edited"
+    assert "import tmwidgets" in second.read_text(encoding="utf-8")

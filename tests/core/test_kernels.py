@@ -1,0 +1,188 @@
+"""Each fast kernel beside a plain NumPy twin."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from tests import truth
+from tmwidgets.core import fitting, remapping, rotations
+from tmwidgets.core.grid import Grid, Points
+from tmwidgets.core.products import separable
+from tmwidgets.core.projection import project
+from tmwidgets.core.screen import Screen, normalise
+from tmwidgets.core.selection import best_distinct
+from tmwidgets.core.simd import aligned
+from tmwidgets.core.xcf_bounded import BoundedXCF
+from tmwidgets.indexing.geometry import Geometry
+from tmwidgets.indexing.master import Master
+from tmwidgets.indexing.methods.ring import RingSearch
+from tmwidgets.indexing.simulation import simulate
+
+RANDOM = Rotation.random(20, rng=0).as_matrix()
+sides = st.integers(12, 70)
+
+
+@pytest.fixture(scope="module")
+def master(nickel):
+    return Master(nickel)
+
+
+@pytest.fixture(scope="module")
+def geometry():
+    return Geometry(truth.detector())
+
+
+def images_of(master, geometry, attitudes):
+    images = project(master.texture(), geometry.grid, attitudes, geometry.source)
+    normalise(images, geometry.grid.pixels.live)
+    return images
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        {"shape": (128, 156)},
+        {"shape": (88, 156), "tilt": 10},
+        {"shape": (256, 311), "twist": 4, "azimuthal": -6},
+        {"shape": (60, 60), "sample_tilt": 0},
+    ],
+)
+def test_the_projection_is_kikuchipys(nickel, master, geometry):
+    detector, orientations = truth.detector(**geometry), truth.random_rotations(4)
+    theirs = truth.project(nickel, orientations, detector).data
+    ours = simulate(master, orientations.to_matrix(), detector)
+    assert (ours * theirs).mean(axis=(1, 2)).min() > 0.99
+
+
+def test_the_projection_looks_the_master_up_along_each_ray(master, geometry):
+    ours = images_of(master, geometry, RANDOM[:1])[0]
+    plain = master.values(geometry.grid.rays(geometry.source) @ RANDOM[0].T)
+    assert np.corrcoef(geometry.grid.unpadded(ours).ravel(), plain)[0, 1] > 0.99999
+
+
+@given(sides, sides, sides, sides)
+def test_a_separable_map_is_two_matrix_products(rows, columns, new_rows, new_columns):
+    rng = np.random.default_rng(rows)
+    left, right = rng.normal(size=(new_rows, rows)), rng.normal(size=(new_columns, columns))
+    image, grid = rng.normal(size=(rows, columns)), Grid(np.ones((rows, columns), bool), 1)
+    found = separable(left, right)(aligned(image[None], (1, *grid.padded_shape)))
+    assert np.allclose(found[0, :new_rows, :new_columns], left @ image @ right.T, atol=1e-3)
+
+
+@given(sides, sides, st.integers(1, 3))
+def test_binning_and_normalising_leave_out_masked_pixels(rows, columns, binning):
+    rng = np.random.default_rng(columns)
+    patterns = rng.normal(5, 2, (1, rows * binning, columns * binning))
+    mask = (rng.random((rows, columns)) < 0.2).repeat(binning, 0).repeat(binning, 1)
+    screen = Screen(mask.shape, mask, binning)
+    found = screen.prepare(np.where(mask, 1e6, patterns), np.zeros((1, 3)))[0].images[0]
+    plain = patterns.reshape(rows, binning, columns, binning).mean(axis=(1, 3))[screen.grid.live]
+    plain -= plain.mean()
+    assert np.allclose(
+        screen.grid.unpadded(found)[screen.grid.live], plain / np.linalg.norm(plain), atol=1e-5
+    )
+
+
+def test_remapping_is_bilinear():
+    rng, grid = np.random.default_rng(0), Grid(np.ones((40, 50), bool), 1)
+    image, points = rng.normal(size=(40, 50)), rng.uniform(0, 39, (2, 64))
+    found = remapping.remap(aligned(image[None], (1, 40, 64)), grid, np.eye(3), aligned(points))
+    assert np.allclose(found[0], ndimage.map_coordinates(image, points[::-1], order=1), atol=1e-4)
+
+
+def test_the_score_is_the_correlation_coefficient(master, geometry):
+    images, sources = images_of(master, geometry, RANDOM), np.tile(geometry.source, (20, 1))
+    given = (master.texture(), geometry.grid, images, sources, np.zeros(20, int), RANDOM)
+    plain = np.corrcoef(geometry.grid.unpadded(images).reshape(20, -1))[0]
+    assert np.allclose(fitting.score(*given), plain, atol=1e-4)
+    assert np.allclose(fitting.fit(*given).scores, plain, atol=1e-4)
+
+
+def test_the_fits_step_is_that_of_plain_least_squares(master, geometry):
+    start = rotations.from_vectors(np.radians([0.1, -0.05, 0.08])) @ RANDOM[0]
+    probes = rotations.from_vectors(1e-4 * np.vstack([np.eye(3), -np.eye(3)])) @ start
+    images = images_of(master, geometry, np.concatenate([[RANDOM[0], start], probes]))
+    pattern, template, *moved = images.reshape(8, -1).astype(float)
+    design = np.column_stack([template, *(np.subtract(moved[:3], moved[3:]) / 2e-4)])
+    gain, *step = np.linalg.lstsq(design, pattern)[0]
+    given = (master.texture(), geometry.grid, images, geometry.source[None], [0], start[None])
+    fitted = fitting.fit(*given, fitting.Schedule(1, 1.0)).attitudes[0]
+    assert np.allclose(
+        Rotation.from_matrix(fitted @ start.T).as_rotvec(), np.divide(step, gain), atol=5e-5
+    )
+
+
+@pytest.mark.parametrize("reach", [2, 4.4, 9])
+def test_the_bounded_xcf_is_the_full_xcf_at_its_shifts(master, geometry, reach):
+    correlator = geometry.correlator
+    near = RANDOM[:10] @ rotations.from_vectors(np.radians([3, -2, 1]))
+    spectra = correlator.spectra(images_of(master, geometry, np.concatenate([RANDOM[:10], near])))
+    spectra *= np.hypot(*correlator.frequencies) <= 14
+    bounded = BoundedXCF(correlator, reach)
+    coefficients = bounded.coefficients(spectra)
+    found = bounded.peaks(coefficients[:10], bounded.as_tiles(coefficients))[:, :20]
+
+    whole = np.fft.fft2(np.fft.irfft2(spectra))
+    whole /= np.linalg.norm(whole, axis=(1, 2), keepdims=True)
+    signs = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
+    down, right = (bounded.step * bounded.shifts[:, None] * signs).reshape(-1, 2).T
+    waves = (np.exp(2j * np.pi * np.outer(each, np.fft.fftfreq(60))) for each in (down, right))
+    plain = np.einsum("pij,tij,si,sj->pts", whole[:10], whole.conj(), *waves, optimize=True)
+    assert np.allclose(found, plain.real.max(axis=2), atol=1e-4)
+
+
+@pytest.mark.parametrize("shift", [(2.3, -4.6), (0.0, 0.4)])
+def test_the_full_xcf_finds_a_known_shift(master, geometry, shift):
+    image = images_of(master, geometry, RANDOM[:1])
+    moved = aligned(ndimage.shift(image, (0, shift[1], shift[0])))
+    correlator = geometry.correlator
+    heights, shifts = correlator.match(correlator.spectra(moved), correlator.spectra(image))
+    assert np.allclose(shifts[0], shift, atol=0.15)
+    assert 0.9 < heights[0] <= 1
+
+
+def test_the_log_polar_xcf_finds_a_known_turn(master, geometry):
+    image = images_of(master, geometry, RANDOM[:1])
+    turned = aligned(ndimage.rotate(image[0, :, :60], 4, reshape=False)[None], image.shape)
+    method = geometry.log_polar
+    found = method.turns(method.log_polar_spectra(turned), method.log_polar_spectra(image))
+    assert np.degrees(found[0]) == pytest.approx(-4, abs=0.15)
+
+
+def test_the_ring_correlation_is_a_weighted_dot_product_at_each_turn(master, geometry):
+    search = RingSearch(geometry, master, 3.0)
+    rings, source = search.rings, geometry.source[None]
+    coarse = search.coarsening(images_of(master, geometry, RANDOM[:1]))
+    library = rings.library(search.texture, RANDOM)
+    scores, turns = (
+        each[0, :20] for each in rings.correlate(rings.spectra(coarse, source), library)
+    )
+
+    to_screen = remapping.homographies(rings.grid, source, rings.frames(source))
+    pattern = remapping.remap(coarse, rings.grid, to_screen, rings._points)[0]
+    attitudes = RANDOM @ rotations.from_vectors(np.outer(turns, (0, 0, 1)))
+    points = Points(rings._points[0], -rings._points[1])
+    templates = project(search.texture, points, attitudes, np.array([0.0, 0, 1]))
+    seen = rings._weights * (pattern != 0)
+    products = (seen * pattern * templates).sum(axis=(1, 2))
+    norms = np.sqrt((seen * pattern**2).sum() * (seen * templates**2).sum(axis=(1, 2)))
+    assert np.corrcoef(scores, products / norms)[0, 1] > 0.9
+    assert np.allclose(scores, products / norms, atol=0.08)
+
+
+@given(st.integers(1, 60), st.integers(1, 4))
+def test_the_best_distinct_candidates_are_those_of_a_greedy_pass(size, count):
+    templates = Rotation.random(size, rng=size).as_matrix()
+    scores = np.random.default_rng(count).random((1, size), dtype=np.float32)
+    kept = []
+    for at in np.argsort(-scores[0]):
+        if all(
+            rotations.disorientation(templates[at], templates[k], np.eye(3)[None]) > 40
+            for k in kept
+        ):
+            kept.append(at)
+    found = best_distinct(scores, templates, np.eye(3)[None], np.radians(40), count)[1][0]
+    assert np.array_equal(found[np.isfinite(found)], scores[0, kept[:count]])

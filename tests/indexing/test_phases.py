@@ -1,0 +1,58 @@
+import kikuchipy as kp
+import numpy as np
+import pytest
+from orix.quaternion import Rotation, Symmetry, symmetry
+
+from tests import phases, truth
+from tests.truth import LARGE, errors, index
+
+ROTATIONS = truth.random_rotations(200)
+TWO_FOLD_ALONG_B = Symmetry([[1, 0, 0, 0], [0, 0, 1, 0]])
+# Two-fold axes at 30°, 90° and 150° from a.
+GROUP_312 = Symmetry.from_generators(symmetry.C3z, TWO_FOLD_ALONG_B)
+
+
+def patterns(master, rotations=ROTATIONS):
+    return truth.project(master, rotations, truth.detector(**LARGE), noise=1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "group"),
+    [("monoclinic", TWO_FOLD_ALONG_B), ("triclinic", symmetry.C1), ("P-31m", GROUP_312)],
+)
+def test_low_symmetries_index_in_their_own_setting(kind, group):
+    master, rotations = phases.master(kind), ROTATIONS[:50]
+    xmap = index(patterns(master, rotations), master)
+    nearest = np.abs((group.outer(xmap.rotations).data * rotations.data).sum(axis=-1)).max(axis=0)
+    assert np.mean(nearest > np.cos(np.radians(0.5))) >= 0.98
+    assert np.median(xmap.margin) > 0.02  # An equivalent taken for a rival would leave none
+
+
+@pytest.mark.parametrize("names", [("Fe (alpha", "Fe (gamma"), ("Ti (alpha", "Ti (beta")])
+def test_two_phases_are_told_apart(names):
+    masters = [truth.sht(name) for name in names]
+    data = np.stack([patterns(master).data for master in masters])
+    xmap = index(kp.signals.EBSD(data), masters, truth.detector(**LARGE))
+    assert np.mean(xmap.phase_id == np.repeat([0, 1], 200)) >= 0.995
+    assert xmap.phases.names == [master.phase.name for master in masters]
+
+
+@pytest.mark.parametrize(
+    ("name", "group", "axis", "angle"),
+    [
+        ("SiO2 (alpha-quartz", symmetry.D3, (0, 0, 1), 60),
+        ("CrFe", symmetry.D4, (0, 0, 1), 30),
+        ("GaN", symmetry.C6, (1, 0, 0), 180),
+    ],
+)
+def test_pseudo_symmetric_variants_are_resolved(name, group, axis, angle):
+    master = truth.sht(name)
+    signal, variant = patterns(master), Rotation.from_axes_angles(axis, angle, degrees=True)
+    xmap = index(signal, master, variants=variant)
+    assert np.mean(errors(xmap.rotations, ROTATIONS, group) < 1) >= 0.98
+
+    wrong = xmap.deepcopy()
+    wrong.rotations.data[:] = (variant * ROTATIONS).data
+    stuck, freed = (truth.refine(signal, wrong, master, variants=v) for v in (None, variant))
+    assert np.mean(errors(stuck.rotations, ROTATIONS, group) < 1) < 0.05
+    assert np.mean(errors(freed.rotations, ROTATIONS, group) < 1) >= 0.98

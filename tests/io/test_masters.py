@@ -1,0 +1,140 @@
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import unquote
+
+import kikuchipy as kp
+import numpy as np
+import pytest
+from diffsims.crystallography import ReciprocalLatticeVector
+from orix.quaternion import Rotation
+
+import tmwidgets as tm
+from tests import phases, truth
+from tmwidgets.io import master_catalogue
+
+NICKEL_CIF = """data_nickel
+_chemical_name_mineral 'Nickel'
+_cell_length_a 3.5240(2)
+_cell_length_b 3.5240(2)
+_cell_length_c 3.5240(2)
+_cell_angle_alpha 90
+_cell_angle_beta 90
+_cell_angle_gamma 90
+_symmetry_space_group_name_H-M 'F m -3 m'
+loop_
+_atom_site_label
+_atom_site_fract_x
+_atom_site_fract_y
+_atom_site_fract_z
+Ni1 0 0 0
+"""
+
+
+def test_an_emsoft_master_is_kikuchipys_with_both_hemispheres(nickel):
+    master = tm.load_master_pattern(truth.NICKEL_MASTER_FILE)
+    assert (master.projection, master.hemisphere) == ("lambert", "both")
+    assert np.array_equal(np.squeeze(master.data), nickel.data)
+
+
+@pytest.mark.parametrize(
+    ("name", "space_group", "order"),
+    [("GaAs", 216, 12), ("FeS2", 205, 12), ("Al2O3", 167, 6), ("Mg2SiO4", 62, 4), ("ZnO", 186, 6)],
+)
+def test_an_sht_master_has_its_point_groups_symmetry(name, space_group, order):
+    master = truth.sht(name)
+    group = master.phase.point_group.proper_subgroup
+    assert (master.phase.space_group.number, group.size) == (space_group, order)
+    equivalents = Rotation(group.data) * truth.random_rotations(1)
+    patterns = truth.project(master, equivalents, truth.detector()).data.reshape(order, -1)
+    assert np.corrcoef(patterns)[0].min() > 0.99
+
+
+@pytest.mark.parametrize("name", ["Ti (alpha", "Al2O3", "SiO2 (alpha-quartz", "P-31m"])
+def test_bands_lie_where_kikuchipys_geometrical_simulation_puts_them(name):
+    master = phases.master(name) if name == "P-31m" else truth.sht(name)
+    phase, detector = master.phase.deepcopy(), truth.detector((240, 240), (0.5, 0.4, 0.6))
+    hkl = {"Ti": [1, 0, 1], "Al": [1, 1, 6], "Si": [1, 0, 1], "P-": [1, 1, 2]}[name[:2]]
+    turns = Rotation.from_axes_angles((0, 0, 1), [0, 120, 240], degrees=True)
+    normals = turns * ReciprocalLatticeVector(phase, hkl=hkl).to_miller()
+    simulator = kp.simulations.KikuchiPatternSimulator(
+        ReciprocalLatticeVector(phase, xyz=normals.data)
+    )
+    rotations = truth.random_rotations(8)
+    patterns = truth.project(master, rotations, detector).data
+
+    def brightness_along_lines(slip):
+        turn, values = Rotation.from_axes_angles((0, 0, 1), slip, degrees=True), []
+        for rotation, pattern in zip(turn * rotations, patterns, strict=True):
+            for line in simulator.on_detector(detector, rotation).lines_coordinates():
+                points = np.rint(np.linspace(line[:2], line[2:], 400)).astype(int)
+                values += [pattern[y, x] for x, y in points if 0 <= min(x, y) <= max(x, y) < 240]
+        return np.mean(values)
+
+    assert brightness_along_lines(0) > 0.5
+    assert brightness_along_lines(0) > 2 * max(brightness_along_lines(s) for s in (30, -30))
+
+
+def test_a_cif_gives_a_labelled_kinematical_master_that_indexes_real_patterns(tmp_path):
+    (tmp_path / "nickel.cif").write_text(NICKEL_CIF)
+    master, signal = tm.load_master_pattern(tmp_path / "nickel.cif"), tm.data.nickel()
+    xmap = truth.index(tm.preprocess(signal), master)
+    assert xmap.provenance.masters[0]["kinematical"]
+    assert "kinematical" in master.metadata.General.title
+    assert truth.errors(xmap.rotations, signal.xmap.rotations).max() < 1
+
+
+@pytest.mark.parametrize(
+    ("name", "label"),
+    [
+        ("Ni", "Ni (nickel)"),
+        ("alpha-iron", "Fe (alpha"),
+        ("Forsterite", "Mg2SiO4"),
+        ("austenite", "Fe (gamma"),
+    ],
+)
+def test_a_name_finds_its_phase(name, label):
+    assert master_catalogue.find_entry(name).label.startswith(label)
+
+
+def test_an_unknown_or_ambiguous_name_lists_near_matches():
+    with pytest.raises(ValueError, match=r"Near matches.*forsterite"):
+        tm.load_master_pattern("forsterit")
+    with pytest.raises(ValueError, match=r"several phases.*alpha-iron.*gamma-iron"):
+        tm.load_master_pattern("Fe")
+
+
+@pytest.fixture
+def server(monkeypatch, tmp_path):
+    """Answers every request with ``server.body``, and lists them in ``server.paths``."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.server.paths.append(unquote(self.path))
+            self.send_response(200)
+            self.send_header("Content-Length", str(len(self.server.body)))
+            self.end_headers()
+            self.wfile.write(self.server.body)
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.paths, server.body = [], b"Not the file"
+        monkeypatch.setenv("TMWIDGETS_MASTERS_URL", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("TMWIDGETS_DATA_DIR", str(tmp_path))
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def test_a_named_phase_is_downloaded_once(server):
+    server.body = truth.shared("masters", "Ni (nickel) [A1] {20kV}.sht").read_bytes()
+    assert [tm.load_master_pattern("Ni").phase.name for _ in range(2)] == ["nickel"] * 2
+    catalogue = truth.shared("masters", "catalogue.csv").read_text(encoding="utf-8")
+    assert len(server.paths) == 1
+    assert server.paths[0].lstrip("/") in catalogue
+
+
+def test_a_download_with_the_wrong_hash_is_discarded(server, tmp_path):
+    with pytest.raises(OSError, match="SHA-256"):
+        tm.load_master_pattern("Ni", energy=15)
+    assert "{15kV}" in server.paths[0]
+    assert not list(tmp_path.rglob("*.sht"))

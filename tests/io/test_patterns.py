@@ -1,0 +1,228 @@
+import shutil
+import struct
+import tracemalloc
+
+import kikuchipy as kp
+import numpy as np
+import pytest
+from kikuchipy.data._dummy_files import bruker_h5ebsd, oxford_h5ebsd
+from orix.quaternion import Rotation
+from PIL import Image
+
+import tmwidgets as tm
+from tests import truth
+from tests.io import vendor_files
+from tests.truth import KIKUCHIPY_DATA, errors, index
+
+WIDE, WIDE_PC = (120, 160), (0.489, 0.1747, 0.6587)
+ROTATIONS = truth.random_rotations((3, 4))
+NUMBERED = np.random.default_rng(0).integers(0, 256, (3, 4, 20, 24), dtype=np.uint8)
+
+
+@pytest.fixture(scope="module")
+def wide(nickel):
+    return truth.as_bytes(truth.project(nickel, ROTATIONS, truth.detector(WIDE, WIDE_PC)).data)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "edax_binary/edax_binary.up1",
+        "edax_binary/edax_binary.up2",
+        "edax_h5ebsd/patterns.h5",
+        "emsoft_ebsd/EBSD_TEST_Ni.h5",
+        "emsoft_ebsd/simulated_ebsd.h5",
+        "kikuchipy_h5ebsd/patterns.h5",
+        "kikuchipy_h5ebsd/patterns_nochunks.h5",
+        "nordif/Pattern.dat",
+        "nordif/Setting.txt",
+        "oxford_binary/patterns.ebsp",
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_kikuchipys_samples_load_as_kikuchipy_reads_them(name, lazy):
+    ours, theirs = tm.load(KIKUCHIPY_DATA / name, lazy=lazy), kp.load(KIKUCHIPY_DATA / name)
+    assert isinstance(ours, kp.signals.LazyEBSD) == lazy
+    assert np.array_equal(np.ravel(ours.data), theirs.data.ravel())
+    assert ours.detector.shape == theirs.data.shape[-2:]
+
+
+@pytest.mark.parametrize(
+    "create",
+    [
+        bruker_h5ebsd.create_dummy_bruker_h5ebsd_file,
+        bruker_h5ebsd.create_dummy_bruker_h5ebsd_roi_file,
+        oxford_h5ebsd.create_dummy_oxford_h5ebsd_file,
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_kikuchipys_generated_samples_load_alike(create, tmp_path):
+    create(tmp_path / "scan.h5")
+    ours, theirs = tm.load(tmp_path / "scan.h5"), kp.load(tmp_path / "scan.h5")
+    assert np.array_equal(ours.data, theirs.data)
+    assert np.allclose(ours.detector.pc_average, theirs.detector.pc_average, atol=1e-5)
+
+
+def test_a_master_pattern_is_refused_with_the_reason():
+    with pytest.raises(ValueError, match="load_master_pattern"):
+        tm.load(truth.NICKEL_MASTER_FILE)
+
+
+def test_an_h5oina_gives_its_pc_steps_and_orientations_in_our_frames(nickel, wide, tmp_path):
+    oxfords = ROTATIONS * Rotation.from_axes_angles((0, 0, 1), 90, degrees=True)
+    path = tmp_path / "scan.h5oina"
+    signal = tm.load(
+        vendor_files.write_h5oina(path, wide, (0.489, 0.619, 0.494), oxfords.to_euler())
+    )
+    assert np.allclose(signal.detector.pc_average, (0.489, 0.175, 0.659), atol=1e-3)
+    assert (signal.detector.sample_tilt, signal.detector.tilt, signal.xmap.dx) == (70, 0, 0.25)
+    assert errors(signal.xmap.rotations, ROTATIONS).max() < 1e-3
+    assert errors(truth.refine(signal, signal.xmap, nickel).rotations, ROTATIONS).max() < 0.05
+
+
+def test_an_h5oina_without_patterns_says_what_to_export(wide, tmp_path):
+    path = vendor_files.write_h5oina(tmp_path / "a.h5oina", wide, WIDE_PC, np.zeros((12, 3)), False)
+    with pytest.raises(ValueError, match="no patterns.*Export it again"):
+        tm.load(path)
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_a_recent_ebsp_loads_and_a_compressed_one_says_what_to_export(version, tmp_path):
+    signal = tm.load(vendor_files.write_ebsp(tmp_path / "a.ebsp", NUMBERED, version))
+    assert np.array_equal(signal.data, NUMBERED)
+    assert signal.axes_manager[0].scale == 0.5
+    with pytest.raises(ValueError, match="compressed.*H5OINA"):
+        tm.load(vendor_files.write_ebsp(tmp_path / "b.ebsp", NUMBERED, version, compressed=True))
+
+
+@pytest.mark.parametrize(
+    ("convention", "pc"),
+    [
+        ("oxford", (0.489, 0.619, 0.494)),
+        ("edax", (0.489, 1 - 0.1747, 0.6587)),
+        ("emsoft5", (0.011 * 160, 0.3253 * 120, 0.6587 * 120 * 50)),
+        ("emsoft4", (-0.011 * 160, 0.3253 * 120, 0.6587 * 120 * 50)),
+    ],
+)
+def test_each_vendors_pc_indexes_a_wide_screen(nickel, wide, convention, pc, tmp_path):
+    path = vendor_files.write_up(tmp_path / "scan.up1", wide, 3, 4)
+    signal = tm.load(path, pc=pc, convention=convention, px_size=50)
+    assert np.allclose(signal.detector.pc_average, WIDE_PC, atol=1e-3)
+    assert errors(index(signal, nickel).rotations, ROTATIONS).max() < 0.05
+
+
+def test_typed_geometry_is_kept_or_questioned(tmp_path):
+    path = vendor_files.write_up(tmp_path / "scan.up1", NUMBERED, 3, 4)
+    level = tm.preprocess(tm.load(path, sample_tilt=0, tilt=0)).detector
+    assert (level.sample_tilt, level.tilt) == (0, 0)
+    with pytest.warns(UserWarning, match="radians"):
+        tm.load(path, sample_tilt=1.22)
+    with pytest.raises(ValueError, match="pixels or per cent"):
+        tm.load(path, pc=(48.9, 17.5, 65.9))
+    with pytest.raises(ValueError, match="'emsoft4' or 'emsoft5'"):
+        tm.load(path, pc=(20, 10, 15000), convention="emsoft", px_size=50)
+    assert np.array_equal(tm.load(path, flip=True).data, NUMBERED[:, :, ::-1])
+
+
+def test_the_last_pattern_of_a_file_over_4_gib_is_read_from_its_place(tmp_path):
+    last = np.random.default_rng(0).integers(0, 2**16, (480, 480), dtype="<u2")
+    path = vendor_files.write_up(tmp_path / "large.up2", last, 100, 100)
+    with path.open("rb+") as file:
+        file.seek(42 + 9_999 * last.nbytes)
+        file.write(last.tobytes())
+    assert path.stat().st_size > 2**32
+    assert np.array_equal(tm.load(path).data[-1, -1].compute(), last)
+    path.unlink()
+
+
+def test_a_hexagonal_grid_keeps_its_positions_from_file_to_export(nickel, wide, tmp_path):
+    patterns, step = wide.reshape(12, *WIDE)[:11], (2.0, np.sqrt(3))
+    path = vendor_files.write_up(tmp_path / "hex.up1", patterns, 3, 4, True, step)
+    xmap = index(tm.preprocess(tm.load(path, pc=WIDE_PC)), nickel)
+    x, y = [0, 2, 4, 6, 1, 3, 5, 0, 2, 4, 6], np.repeat([0, 1, 2], [4, 3, 4]) * np.sqrt(3)
+    assert np.allclose([xmap.scan_x, xmap.scan_y], [x, y])
+
+    image = tm.plot.property_map(xmap, np.arange(11.0)).axes[0].images[0]
+    (left, right, bottom, top), pixels = image.get_extent(), image.get_array()
+    rows = (y - top) / (bottom - top) * len(pixels)
+    columns = (np.array(x) - left) / (right - left) * pixels.shape[1]
+    assert pixels[rows.astype(int), columns.astype(int)].tolist() == list(range(11))
+
+    for name in ("hex.ang", "hex.h5"):
+        tm.save(tmp_path / name, xmap)
+        again = tm.load_map(tmp_path / name)
+        assert np.allclose([again.scan_x, again.scan_y], [x, y], atol=1e-5)
+    assert np.allclose(np.loadtxt(tmp_path / "hex.ang")[:, 3:5].T, [x, y], atol=1e-5)
+    assert "HexGrid" in (tmp_path / "hex.ang").read_text()
+    with pytest.raises(ValueError, match="hexagonal"):
+        tm.save(tmp_path / "hex.ctf", xmap)
+
+
+@pytest.mark.parametrize("suffix", [".ang", ".ctf"])
+def test_a_map_given_with_the_patterns_becomes_their_xmap(nickel, wide, suffix, tmp_path):
+    path = vendor_files.write_up(tmp_path / "scan.up1", wide, 3, 4)
+    tm.save(tmp_path / f"map{suffix}", index(tm.load(path, pc=WIDE_PC), nickel))
+    signal = tm.load(path, xmap=tmp_path / f"map{suffix}", pc=WIDE_PC)
+    assert errors(signal.xmap.rotations, ROTATIONS).max() < 0.05
+
+
+class TestImages:
+    def test_running_numbers_are_placed_in_numeric_order(self, tmp_path):
+        vendor_files.write_images(tmp_path, NUMBERED, lambda r, c: f"p{4 * r + c + 1}.PNG")
+        (tmp_path / "notes.txt").write_text("stray")
+        (tmp_path / "._p1.png").write_bytes(b"a Mac's shadow file")
+        assert np.array_equal(tm.load(tmp_path, shape=(3, 4)).data, NUMBERED)
+
+    @pytest.mark.parametrize(
+        "name",
+        [
+            lambda r, c: f"scan_x{120 * c}y{340 + 120 * r}.bmp",
+            lambda r, c: f"scan_r{r + 8}c{c + 8}.tif",
+        ],
+    )
+    def test_names_place_them(self, name, tmp_path):
+        assert np.array_equal(
+            tm.load(vendor_files.write_images(tmp_path, NUMBERED, name)).data, NUMBERED
+        )
+
+    def test_a_missing_one_is_not_indexed(self, nickel, wide, tmp_path):
+        vendor_files.write_images(tmp_path, wide, lambda r, c: f"scan_x{c}y{r}.jpg")
+        (tmp_path / "scan_x2y1.jpg").unlink()
+        with pytest.warns(UserWarning, match="1 of its 12 patterns are missing"):
+            signal = tm.load(tmp_path, pc=WIDE_PC)
+        assert np.flatnonzero(~index(tm.preprocess(signal), nickel).is_indexed).tolist() == [6]
+
+    def test_colour_and_16_bit_images_keep_their_values(self, tmp_path):
+        grey, deep = NUMBERED[0, 0], NUMBERED[0, 0].astype(np.uint16) * 200
+        Image.fromarray(grey).convert("RGB").save(tmp_path / "colour.png")
+        assert np.array_equal(tm.load(tmp_path / "colour.png").data, grey)
+        for name in ("deep.png", "deep.tiff"):
+            Image.fromarray(deep).save(tmp_path / name)
+            assert np.array_equal(tm.load(tmp_path / name).data, deep)
+
+
+@pytest.mark.parametrize(
+    ("name", "contents"),
+    [
+        ("absurd.up2", struct.pack("<4IB2I?2d", 3, 4096, 4096, 42, 0, 10**5, 10**5, False, 1, 1)),
+        ("cut.up1", (KIKUCHIPY_DATA / "edax_binary/edax_binary.up1").read_bytes()[:5000]),
+        ("cut.ebsp", (KIKUCHIPY_DATA / "oxford_binary/patterns.ebsp").read_bytes()[:9000]),
+        ("cut.h5", (KIKUCHIPY_DATA / "edax_h5ebsd/patterns.h5").read_bytes()[:90_000]),
+        ("text.ebsp", b"These are not patterns. " * 50),
+        ("text.png", b"This is not a picture."),
+        ("empty.up1", b""),
+        ("alone.dat", bytes(3600)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_file_is_refused_by_name_in_little_memory(name, contents, tmp_path):
+    (tmp_path / name).write_bytes(contents)
+    tm.load(shutil.copy(KIKUCHIPY_DATA / "edax_binary/edax_binary.up1", tmp_path))  # Imports
+    tracemalloc.start()
+    try:
+        with pytest.raises((ValueError, OSError), match=f"Cannot load .*{name}: .+"):
+            tm.load(tmp_path / name)
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
