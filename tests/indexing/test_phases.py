@@ -1,6 +1,7 @@
 import kikuchipy as kp
 import numpy as np
 import pytest
+from orix.crystal_map import CrystalMap, PhaseList
 from orix.quaternion import Rotation, Symmetry, symmetry
 
 from tests import phases, truth
@@ -51,8 +52,7 @@ def test_pseudo_symmetric_variants_are_resolved(name, group, axis, angle):
     xmap = index(signal, master, variants=variant)
     assert np.mean(errors(xmap.rotations, ROTATIONS, group) < 1) >= 0.98
 
-    wrong = xmap.deepcopy()
-    wrong.rotations.data[:] = (variant * ROTATIONS).data
+    wrong = CrystalMap(variant * ROTATIONS, phase_list=PhaseList(master.phase))
     stuck, freed = (truth.refine(signal, wrong, master, variants=v) for v in (None, variant))
     assert np.mean(errors(stuck.rotations, ROTATIONS, group) < 1) < 0.05
     assert np.mean(errors(freed.rotations, ROTATIONS, group) < 1) >= 0.98

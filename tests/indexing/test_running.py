@@ -28,6 +28,7 @@ VICTIM = """
 import os, signal, sys, time, dask, tmwidgets as tm
 from tmwidgets.indexing.checkpoint import Checkpoint
 patterns, checkpoint, fatal = sys.argv[1:]
+signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs inherit none
 append, writes = Checkpoint.append, []
 def slow_append(self, *chunk):
     append(self, *chunk)

@@ -83,7 +83,7 @@ def test_an_h5oina_gives_its_pc_steps_and_orientations_in_our_frames(nickel, wid
 
 def test_an_h5oina_without_patterns_says_what_to_export(wide, tmp_path):
     path = vendor_files.write_h5oina(tmp_path / "a.h5oina", wide, WIDE_PC, np.zeros((12, 3)), False)
-    with pytest.raises(ValueError, match="no patterns.*Export it again"):
+    with pytest.raises(ValueError, match=r"no patterns.*Export it again"):
         tm.load(path)
 
 
@@ -92,7 +92,7 @@ def test_a_recent_ebsp_loads_and_a_compressed_one_says_what_to_export(version, t
     signal = tm.load(vendor_files.write_ebsp(tmp_path / "a.ebsp", NUMBERED, version))
     assert np.array_equal(signal.data, NUMBERED)
     assert signal.axes_manager[0].scale == 0.5
-    with pytest.raises(ValueError, match="compressed.*H5OINA"):
+    with pytest.raises(ValueError, match=r"compressed.*H5OINA"):
         tm.load(vendor_files.write_ebsp(tmp_path / "b.ebsp", NUMBERED, version, compressed=True))
 
 

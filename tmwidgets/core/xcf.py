@@ -29,6 +29,13 @@ class BandPass:
     high_pass: float = 4.0
     low_pass: float = 38.0
 
+    def __post_init__(self) -> None:
+        if not 0 <= self.high_pass < self.low_pass < np.inf:
+            raise ValueError(
+                f"high_pass={self.high_pass!r} must be 0 or more, and under low_pass="
+                f"{self.low_pass!r}. Both are in cycles per screen."
+            )
+
     def response(self, cycles: NDArray, size: int) -> NDArray[np.float32]:
         def rise(cut: float) -> NDArray:
             return 0.5 + 0.5 * np.sin(np.pi * np.clip(2 * (cycles / cut - 1), -0.5, 0.5))

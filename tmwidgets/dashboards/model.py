@@ -1,6 +1,5 @@
 """The base of every dashboard's state. It knows no widgets, so its tests need no browser."""
 
-import csv
 import dataclasses
 import os
 import threading
@@ -12,13 +11,15 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
 from tmwidgets.core.atomic import atomic_path
-from tmwidgets.dashboards.worker import Task, Worker
+from tmwidgets.core.messages import collected
+from tmwidgets.dashboards.worker import Job, Task, Worker
+from tmwidgets.studies.study import write_csv
 
 
 class Status(NamedTuple):
     """What the status line shows. ``fraction`` is None where progress is unknown."""
 
-    state: Literal["ready", "working", "failed"]
+    state: Literal["ready", "working", "warned", "failed"]
     text: str
     fraction: float | None = None
 
@@ -47,6 +48,7 @@ class Model:
         self.result: Any = None
         self.error: BaseException | None = None
         self._message = ""
+        self._warnings: list[str] = []
         self._workers: dict[str, Worker] = {}
         self._listeners: dict[str, list[Callable[[], object]]] = defaultdict(list)
         self._updating = threading.RLock()
@@ -83,9 +85,18 @@ class Model:
                 apply(result)
             self.notify(lane)
 
+        def with_warnings(job: Job) -> Any:
+            with collected() as warnings:
+                result = task(job)
+            if not job.stale:
+                self._warnings += [text for text in warnings if text not in self._warnings]
+            return result
+
         self.error, self._message = None, ""
+        if not self.busy:
+            self._warnings = []
         worker = self._workers.setdefault(lane, Worker(lambda: self.notify("status"), self.fail))
-        worker.submit(task, deliver, label)
+        worker.submit(with_warnings, deliver, label)
 
     def cancel(self) -> None:
         """Stop all work, and keep the results so far."""
@@ -116,6 +127,8 @@ class Model:
         if (error := self.error) is not None:
             expected = isinstance(error, ValueError | OSError | ImportError) and str(error)
             return Status("failed", expected or f"{type(error).__name__}: {error}")
+        if not jobs and self._warnings:
+            return Status("warned", " ".join([self._message, *self._warnings]).strip())
         if not jobs:
             return Status("ready", self._message or "Ready")
         job = max(jobs, key=lambda job: job.fraction is not None)
@@ -158,8 +171,7 @@ class Model:
         columns = self.table()
         if not columns:
             raise ValueError("There are no results to save yet.")
-        with path.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])
+        write_csv(path, columns)
 
     def export_data(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Save the results to a ``.csv`` file, and return its path."""

@@ -13,8 +13,8 @@ from orix.quaternion import Rotation
 from tmwidgets.indexing.provenance import Provenance
 from tmwidgets.indexing.solutions import NOT_INDEXED
 
-# Okabe and Ito's, which colour-blind readers can tell apart.
-PHASE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
+# orix takes only colours that have a name.
+PHASE_COLOURS = ("tab:blue", "tab:orange", "tab:green", "tab:purple", "tab:cyan", "tab:brown")
 POSITIONS = ("scan_x", "scan_y")
 
 

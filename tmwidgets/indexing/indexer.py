@@ -85,18 +85,19 @@ class Indexer:
     def search(self, batch: Batch) -> Candidates:
         first_looks = [search.first_look for search in self.searches if search.first_look]
         if not first_looks:
-            return self._search_all(self.searches, batch)
-        found = self._search_all(first_looks, batch)
+            return self._search_all(self.searches, batch, SPARE)
+        found = self._search_all(first_looks, batch, SPARE)
         best, rival = found.first(2).scores.T
         if (doubtful := np.flatnonzero(~(rival < CLEAR_WIN * best))).size:
-            again = self._search_all(self.searches, batch.of(doubtful))
+            # A pseudo-cubic phase has six orientations that look alike.
+            again = self._search_all(self.searches, batch.of(doubtful), 2 * SPARE)
             width = max(part.table.shape[1] for part in (found, again))
             found = found.first(width)
             found.table[doubtful] = again.first(width).table
         return found
 
-    def _search_all(self, searches: Sequence[Search], batch: Batch) -> Candidates:
-        parts = [search(batch, self.settings.keep_n + SPARE) for search in searches]
+    def _search_all(self, searches: Sequence[Search], batch: Batch, spare: int) -> Candidates:
+        parts = [search(batch, self.settings.keep_n + spare) for search in searches]
         for phase, part in enumerate(parts):
             part.table["phase"] = phase
         return parts[0] if len(parts) == 1 else Candidates.joined(parts).ranked()

@@ -1,6 +1,8 @@
 """The settings of a run, checked once at the door."""
 
 import math
+from contextlib import suppress
+from pathlib import Path
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -11,6 +13,7 @@ MOST_KEPT = 50
 COARSEST_SAMPLING = 30
 # Of the free memory; patterns and results need the rest.
 LIBRARY_MEMORY_SHARE = 0.7
+CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 @dataclass(frozen=True)
@@ -42,9 +45,18 @@ class Settings:
         object.__setattr__(self, name, int(value) if kind is Integral else float(value))  # type: ignore[call-overload, arg-type]
 
 
+def available_memory() -> int:
+    """In bytes. A container, as on Binder, may allow far less than its machine has."""
+    available = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):
+        limit = int(CONTAINER_LIMIT.read_text())
+        available = min(available, limit - psutil.Process().memory_info().rss)
+    return max(available, 1)
+
+
 def require_memory(needed: float, sampling: float, power: int) -> None:
     """Refuse a library of ``needed`` bytes, a size that grows as ``sampling ** -power``."""
-    allowed = LIBRARY_MEMORY_SHARE * psutil.virtual_memory().available
+    allowed = LIBRARY_MEMORY_SHARE * available_memory()
     if needed > allowed:
         enough = math.ceil(10 * sampling * (needed / allowed) ** (1 / power)) / 10
         raise LibraryTooLargeError(

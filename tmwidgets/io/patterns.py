@@ -262,7 +262,8 @@ def _signal(scan: Scan, layout: Layout, pc_is_given: bool, flip: bool, lazy: boo
     detector = pattern_detector.build_detector(scan, patterns.screen, layout.shape, pc_is_given)
     background = scan.background
     if background is not None and background.shape != patterns.screen:
-        scan.notes.append(f"its static background, of shape {background.shape}, was left out")
+        if background.size > 1:  # kikuchipy stores one number for none
+            scan.notes.append(f"its static background, of shape {background.shape}, was left out")
         background = None
     microscope = {key: value for key, value in scan.microscope.items() if value is not None}
     metadata = {

@@ -87,13 +87,16 @@ class Patterns:
         sizes = [self.per_chunk // math.prod(shape[axis + 1 :]) or 1 for axis in range(len(shape))]
         chunks = normalize_chunks((*sizes, -1, -1), (*shape, *self.screen))
         name = f"tmwidgets-load-{self._token(shape)}"
-        graph, start = {}, 0
+        graph: dict[tuple, Any] = {}
+        start = 0
         for block in itertools.product(*map(enumerate, chunks)):
             position, block_shape = zip(*block, strict=True)
             stop = start + math.prod(block_shape[:-2])
             # Dask folds later slices into a getter, so that one pattern costs one pattern's read.
             whole = tuple(slice(0, size) for size in block_shape)
-            graph[name, *position] = (getter, _Block(self.run(start, stop), block_shape), whole)
+            source = (f"source-{name}", *position)
+            graph[source] = _Block(self.run(start, stop), block_shape)
+            graph[name, *position] = (getter, source, whole)
             start = stop
         return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), self.dtype))
 

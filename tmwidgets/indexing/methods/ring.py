@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from tmwidgets.core import rotations
 from tmwidgets.core import sampling as grids
+from tmwidgets.core.coarse import Coarsening
 from tmwidgets.core.rings import Rings
 from tmwidgets.core.screen import Batch
 from tmwidgets.core.selection import best_distinct
@@ -25,16 +26,21 @@ REACH = 0.8
 SEPARATION = 3.0
 
 
+def rings_for(geometry: Geometry, sampling: float) -> tuple[Coarsening, Rings]:
+    """The blur and the rings that suit a library of this many degrees."""
+    spacing = float(np.clip(sampling, RESOLUTION_RANGE[0], WIDEST_SPACING))
+    resolution = max(min(spacing, geometry.resolution), round(sampling / SPARSE, 3))
+    coarsening = geometry.coarse(min(resolution, COARSEST_BLUR))
+    return coarsening, Rings(coarsening.grid, geometry.source, np.radians(spacing))
+
+
 class RingSearch:
     """With no ``sampling``, it follows the field of view and has a sparser ``first_look``."""
 
     def __init__(self, geometry: Geometry, master: Master, sampling: float | None) -> None:
         self.sampling = sampling or geometry.resolution
         self._step, self._symmetry = np.radians(self.sampling), master.symmetry
-        spacing = float(np.clip(self.sampling, RESOLUTION_RANGE[0], WIDEST_SPACING))
-        resolution = max(min(spacing, geometry.resolution), round(self.sampling / SPARSE, 3))
-        self.coarsening = geometry.coarse(min(resolution, COARSEST_BLUR))
-        self.rings = Rings(self.coarsening.grid, geometry.source, np.radians(spacing))
+        self.coarsening, self.rings = rings_for(geometry, self.sampling)
 
         count = grids.direction_count(self._step, master.symmetry)
         require_memory(count * self.rings.bytes_per_direction, self.sampling, power=2)

@@ -1,0 +1,149 @@
+"""A map beside Hough indexing's, or any other: the paper's Figs. 9 to 11."""
+
+import contextlib
+import io
+from dataclasses import dataclass
+
+import numpy as np
+from kikuchipy.detectors import EBSDDetector
+from kikuchipy.signals import EBSD
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from orix.crystal_map import CrystalMap, PhaseList
+
+from tmwidgets.core.messages import optional
+from tmwidgets.indexing import inputs
+from tmwidgets.indexing.api import index
+from tmwidgets.indexing.crystal_maps import assemble, layout_of, told_apart
+from tmwidgets.indexing.master import Masters, prepare_masters
+from tmwidgets.plot import curves, distributions, maps, measures, overview, patterns, style
+from tmwidgets.plot.grid import Grid
+from tmwidgets.studies.study import Study
+
+# The default cut-off lies this many robust standard deviations under the median.
+DEVIATIONS = 4
+CENTRE = "{}: misorientation to the centre (°)"
+BETWEEN = "Misorientation between the maps (°)"
+
+
+@dataclass(frozen=True, repr=False)
+class MapComparison(Study):
+    #: Our map, and the one that it was compared with.
+    xmap: CrystalMap
+    reference: CrystalMap
+    _signal: EBSD
+    _master: Masters
+    _names: tuple[str, str]
+    _centre: int
+    _size = (12.5, 11.5)
+
+    def _draw(self, figure: Figure) -> None:
+        parts, name = style.rows(figure, 1, 1, 1, 0.85), overview.quality_name(self.xmap)
+        both = np.concatenate([self.table[CENTRE.format(label)] for label in self._names])
+        for part, xmap, label in zip(parts, (self.reference, self.xmap), self._names, strict=False):
+            *colors, centre = part.subplots(1, 3)
+            for ax, direction in zip(colors, "xz", strict=True):
+                maps.ipf_map(xmap, direction, key=direction == "z", ax=ax)
+                ax.set_title(f"{label}: IPF {direction.upper()}", fontsize="medium")
+            maps.misorientation_map(xmap, self._centre, limits=(0, _upper(both)), ax=centre)
+            centre.set_title(f"{label}: to the centre", fontsize="medium")
+        between, quality, angles = parts[2].subplots(1, 3)
+        maps.misorientation_map(
+            self.xmap, self.reference, limits=(0, _upper(self.table[BETWEEN])), ax=between
+        )
+        between.set_title("Between the maps", fontsize="medium")
+        maps.property_map(self.xmap, name, ax=quality)
+        shown = {BETWEEN: "Between the maps"}
+        if _upper(both) < measures.GRAIN_THRESHOLD:  # One crystal, whose spread is the precision
+            shown |= {CENTRE.format(label): f"{label} to the centre" for label in self._names}
+        edges = np.linspace(0, max(_upper(self.table[column]) for column in shown), 40)
+        for number, (column, label) in enumerate(shown.items()):
+            counts = np.histogram(self.table[column], edges)[0]
+            curves.curve(angles, edges[:-1], counts, number, label, drawstyle="steps-post")
+        curves.label(angles, "Misorientation (°)", "Points", legend=True)
+        counts, *pair = parts[3].subplots(1, 3, width_ratios=(1.6, 1, 1))
+        distributions.histogram(self.xmap, name, cutoff=self.summary["Cut-off"], ax=counts)
+        patterns.pattern_match(self._signal, self.xmap, self._master, self._centre, axes=pair)
+        pair[0].set_title("Pattern at the centre", fontsize="medium")
+
+
+def compare_maps(
+    signal: EBSD,
+    master: Masters,
+    detector: EBSDDetector | None = None,
+    *,
+    reference: CrystalMap | None = None,
+    search: str = "ring",
+    refinement: str | None = "least-squares",
+    sampling: float | None = None,
+    cutoff: float | None = None,
+) -> MapComparison:
+    """Index a map, and compare it with Hough indexing or with a given map (Figs. 9 to 11).
+
+    The result has both maps, as ``xmap`` and ``reference``.
+
+    Parameters
+    ----------
+    signal, master, detector, search, refinement, sampling
+        As for `tmwidgets.index`.
+    reference
+        A map of the same points. The default is Hough indexing's, which needs PyEBSDIndex.
+    cutoff
+        The peak height, or the score where no XCF ran, under which points are doubtful. The
+        default is four robust standard deviations under the median.
+    """
+    detector = inputs.checked_detector(signal, detector)
+    names = ("Hough" if reference is None else "Reference", "Ours")
+    if reference is None:
+        reference = _hough(signal, master, detector)
+    xmap = index(
+        signal,
+        master,
+        detector,
+        search=search,
+        refinement=refinement,
+        sampling=sampling,
+        show_progressbar=False,
+    )
+    between, grid = measures.misorientation(xmap, reference), Grid.of(xmap)
+    if not np.isfinite(between).any():
+        raise ValueError("No point has one phase in both maps. Check the phase and the PC.")
+    x, y = grid.position(slice(None))
+    centre = int(
+        np.argmin(np.where(np.isfinite(between), np.hypot(x - x.mean(), y - y.mean()), np.inf))
+    )
+    name = overview.quality_name(xmap)
+    quality, unit = measures.values_of(xmap, name), grid.unit
+    table = {
+        f"x ({unit})": x,
+        f"y ({unit})": y,
+        maps.PROPERTY_LABELS[name]: quality,
+        BETWEEN: between,
+    }
+    summary: dict[str, float] = {"Median misorientation between the maps (°)": np.nanmedian(between)}
+    for label, each in zip(names, (reference, xmap), strict=True):
+        table[CENTRE.format(label)] = angles = measures.misorientation(each, centre)
+        summary[f"{label}: median misorientation to the centre (°)"] = np.nanmedian(angles)
+        summary[f"{label}: median KAM (°)"] = np.nanmedian(measures.kam(each))
+    if cutoff is None:
+        middle = np.nanmedian(quality)
+        cutoff = middle - DEVIATIONS * 1.48 * np.nanmedian(np.abs(quality - middle))
+    summary |= {"Cut-off": cutoff, "Points under it (%)": 100 * np.mean(~(quality >= cutoff))}
+    floats = {key: float(value) for key, value in summary.items()}
+    return MapComparison(table, floats, xmap, reference, signal, master, names, centre)
+
+
+def _hough(signal: EBSD, master: Masters, detector: EBSDDetector) -> CrystalMap:
+    optional("pyebsdindex", "Hough indexing")
+    phases = dict(enumerate(told_apart([each.phase for each in prepare_masters(master)])))
+    layout, listed = layout_of(signal), PhaseList(phases)
+    flat, detector = EBSD(np.array(signal.data).reshape(-1, *detector.shape)), detector.deepcopy()
+    detector.pc = detector.pc_flattened
+    with contextlib.redirect_stdout(io.StringIO()):
+        found = flat.hough_indexing(listed, detector.get_indexer(listed), verbose=0)
+    return assemble(layout, found.rotations.data, found.phase_id, phases, {})
+
+
+def _upper(angles: NDArray) -> float:
+    """The end of a scale that a few wrong points do not stretch."""
+    return max(1.2 * float(np.nanpercentile(angles, 97)), 1e-3)

@@ -1,0 +1,110 @@
+"""The phase, the detector and the patterns of known orientation that studies work on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral, Real
+
+import numpy as np
+from kikuchipy.detectors import EBSDDetector
+from kikuchipy.signals import EBSDMasterPattern
+from numpy.typing import NDArray
+from orix.quaternion import Rotation
+
+from tmwidgets.core import rotations
+from tmwidgets.core.grid import sources_from_pc
+from tmwidgets.core.screen import WORKING_SIZE, Batch
+from tmwidgets.data.bundled import nickel_master
+from tmwidgets.indexing import inputs
+from tmwidgets.indexing.geometry import Geometry
+from tmwidgets.indexing.indexer import Indexer
+from tmwidgets.indexing.master import Master
+from tmwidgets.indexing.settings import Settings
+
+PAPERS_SCREEN, PAPERS_PC = (128, 128), (0.5, 0.3, 0.6)
+
+
+@dataclass(frozen=True)
+class Specimen:
+    """``detector`` has one PC, and is no larger than indexing would bin it to."""
+
+    signal: EBSDMasterPattern
+    master: Master
+    detector: EBSDDetector
+
+    @classmethod
+    def of(cls, master: EBSDMasterPattern | None, detector: EBSDDetector | None) -> "Specimen":
+        """By default, nickel on the paper's detector."""
+        signal = nickel_master() if master is None else master
+        if detector is None:
+            detector = EBSDDetector(PAPERS_SCREEN, pc=PAPERS_PC, sample_tilt=70)
+        if not isinstance(detector, EBSDDetector):
+            raise TypeError(f"detector must be an EBSDDetector, not {type(detector).__name__}.")
+        inputs.check_pc(detector)
+        height = detector.nrows // max(1, min(detector.shape) // WORKING_SIZE)
+        return cls(signal, Master(signal), _resized(detector, height))
+
+    def with_screen(self, height: int | None) -> "Specimen":
+        """The same view, with this many rows of pixels."""
+        if height is None:
+            return self
+        if not isinstance(height, Integral) or not 24 <= height <= 2048:
+            raise ValueError(f"A screen's size must be 24 to 2048 pixels, not {height!r}.")
+        return Specimen(self.signal, self.master, _resized(self.detector, height))
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry(self.detector)
+
+    def indexer(self, search: str, refinement: str | None, sampling: float | None) -> Indexer:
+        """One that keeps every best match."""
+        settings = Settings(search, refinement, sampling, min_score=-1)
+        return Indexer(self.geometry, [self.master], settings)
+
+    def random_patterns(self, count: int, seed: int) -> tuple[NDArray, NDArray[np.float32]]:
+        """Orientations, and their patterns of unit deviation from kikuchipy's own projection."""
+        if not isinstance(count, Integral) or count < 1:
+            raise ValueError(f"count must be a whole number of 1 or more, not {count!r}.")
+        truth = Rotation(np.random.default_rng(seed).normal(size=(count, 4)))
+        signal = self.signal
+        if signal.projection != "lambert":
+            signal = signal.as_lambert(show_progressbar=False)
+        data = signal.get_patterns(truth, self.detector, compute=True, show_progressbar=False).data
+        data = data.reshape(count, *self.detector.shape)
+        data = (data - data.mean(axis=(1, 2), keepdims=True)) / data.std(axis=(1, 2), keepdims=True)
+        return rotations.from_quaternions(truth.data), data
+
+    def sources(self, count: int, pc_error: NDArray | float = 0.0) -> NDArray[np.float64]:
+        source = sources_from_pc(self.detector.pc_flattened[0] + pc_error, self.detector.shape)
+        return np.tile(source, (count, 1))
+
+    def batch(self, patterns: NDArray) -> Batch:
+        return self.geometry.screen.prepare(patterns, self.sources(len(patterns)))[0]
+
+    def errors(self, attitudes: NDArray, truth: NDArray) -> NDArray[np.float64]:
+        """In degrees."""
+        found = attitudes @ self.geometry.to_sample.T
+        return rotations.disorientation(found, truth, self.master.symmetry)
+
+    def indexing_errors(
+        self, indexer: Indexer, patterns: NDArray, truth: NDArray, pc_error: NDArray | float = 0.0
+    ) -> NDArray[np.float64]:
+        sources, size = self.sources(len(patterns), pc_error), indexer.batch_size
+        parts = (slice(start, start + size) for start in range(0, len(patterns), size))
+        solutions = np.concatenate([indexer(patterns[part], sources[part]) for part in parts])
+        found = rotations.from_quaternions(solutions["quaternions"][:, 0])
+        return rotations.disorientation(found, truth, self.master.symmetry)
+
+
+def noisy(patterns: NDArray, noise: float, seed: int) -> NDArray[np.float32]:
+    if not isinstance(noise, Real) or not 0 <= float(noise) < np.inf:
+        raise ValueError(f"noise must be a standard deviation of 0 or more, not {noise!r}.")
+    rng = np.random.default_rng([seed, 1])
+    return patterns + np.float32(noise) * rng.standard_normal(patterns.shape, dtype=np.float32)
+
+
+def _resized(detector: EBSDDetector, height: int) -> EBSDDetector:
+    angles = {
+        name: getattr(detector, name) for name in ("sample_tilt", "tilt", "azimuthal", "twist")
+    }
+    shape = (height, round(height * detector.ncols / detector.nrows))
+    return EBSDDetector(shape, pc=detector.pc_flattened.mean(axis=0), **angles)
