@@ -75,7 +75,9 @@ def test_any_search_pairs_with_any_refinement(nickel, scan, search, refinement):
     signal, rotations = scan
     sampling = 4 if search == "ndp" else None
     xmap = index(signal, nickel, search=search, refinement=refinement, sampling=sampling)
-    assert np.quantile(errors(xmap.rotations, rotations), 0.9) < (0.3 if refinement else xmap.provenance.settings["sampling"])
+    assert np.quantile(errors(xmap.rotations, rotations), 0.9) < (
+        0.3 if refinement else xmap.provenance.settings["sampling"]
+    )
     assert ("peak_height" in xmap.prop) == (search == "xcf" or refinement == "log-polar")
 
 

@@ -125,7 +125,7 @@ RESAVES = {
 @pytest.mark.parametrize("name", ["GaN_polytype_mixing.ctf", "sdss_ferrite_austenite.ang"])
 def test_vendors_maps_read_alike_however_they_were_resaved(name, tmp_path):
     source = truth.shared("vendor-maps", name)
-    original, text = tm.load_map(source), source.read_text(encoding="latin-1")
+    original, text = tm.load_map(source), source.read_text(encoding="utf-8")
     assert original.is_indexed.mean() > 0.5
     for how, resave in RESAVES.items():
         path = tmp_path / f"cärte{source.suffix.upper()}"

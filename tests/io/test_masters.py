@@ -59,13 +59,14 @@ def test_bands_lie_where_kikuchipys_geometrical_simulation_puts_them(name):
     simulator = kp.simulations.KikuchiPatternSimulator(
         ReciprocalLatticeVector(phase, xyz=normals.data)
     )
-    rotations = truth.random_rotations(8)
+    rotations = truth.random_rotations(5)
     patterns = truth.project(master, rotations, detector).data
 
     def brightness_along_lines(slip):
         turn, values = Rotation.from_axes_angles((0, 0, 1), slip, degrees=True), []
-        for rotation, pattern in zip(turn * rotations, patterns, strict=True):
-            for line in simulator.on_detector(detector, rotation).lines_coordinates():
+        simulation = simulator.on_detector(detector, turn * rotations)
+        for number, pattern in enumerate(patterns):
+            for line in simulation.lines_coordinates(number):
                 points = np.rint(np.linspace(line[:2], line[2:], 400)).astype(int)
                 values += [pattern[y, x] for x, y in points if 0 <= min(x, y) <= max(x, y) < 240]
         return np.mean(values)

@@ -44,7 +44,9 @@ def wide(nickel):
 def test_kikuchipys_samples_load_as_kikuchipy_reads_them(name, lazy):
     ours, theirs = tm.load(KIKUCHIPY_DATA / name, lazy=lazy), kp.load(KIKUCHIPY_DATA / name)
     assert isinstance(ours, kp.signals.LazyEBSD) == lazy
-    assert np.array_equal(np.ravel(ours.data), theirs.data.ravel())
+    shared, padding = np.split(np.ravel(theirs.data), [ours.data.size])
+    assert np.array_equal(np.ravel(ours.data), shared)
+    assert not padding.any()  # A hexagonal .up2 ends with a blank pattern that is on no point
     assert ours.detector.shape == theirs.data.shape[-2:]
 
 
@@ -58,8 +60,8 @@ def test_kikuchipys_samples_load_as_kikuchipy_reads_them(name, lazy):
 )
 @pytest.mark.filterwarnings("ignore")
 def test_kikuchipys_generated_samples_load_alike(create, tmp_path):
-    create(tmp_path / "scan.h5")
-    ours, theirs = tm.load(tmp_path / "scan.h5"), kp.load(tmp_path / "scan.h5")
+    create(path := tmp_path / ("scan.h5oina" if "oxford" in create.__name__ else "scan.h5"))
+    ours, theirs = tm.load(path), kp.load(path)
     assert np.array_equal(ours.data, theirs.data)
     assert np.allclose(ours.detector.pc_average, theirs.detector.pc_average, atol=1e-5)
 

@@ -6,11 +6,13 @@ const ZOOM_PER_PIXEL = 0.002;
 const PIXELS_PER_WHEEL_UNIT = [1, 30, 300]; // By WheelEvent.deltaMode: pixels, lines, pages
 
 function render({ model, el }) {
-  const image = el.appendChild(document.createElement("img"));
+  const frame = el.appendChild(document.createElement("div"));
+  const image = frame.appendChild(document.createElement("img"));
+  const cross = frame.appendChild(document.createElement("span"));
   const [width, height] = model.get("inches");
   image.draggable = false;
   image.style.aspectRatio = `${width} / ${height}`;
-  image.style.maxWidth = `${width * 125}px`;
+  frame.style.maxWidth = `${width * 125}px`;
 
   function show() {
     const png = model.get("png");
@@ -22,6 +24,13 @@ function render({ model, el }) {
 
   function describe() {
     image.dataset.regions = JSON.stringify(model.get("regions"));
+  }
+
+  function place() {
+    const [x, y] = model.get("cross");
+    cross.hidden = x === undefined;
+    cross.style.left = `${100 * x}%`;
+    cross.style.top = `${100 * (1 - y)}%`;
   }
 
   function locate(event) {
@@ -102,6 +111,8 @@ function render({ model, el }) {
   );
 
   model.on("change:png", show);
+  model.on("change:cross", place);
+  place();
   model.on("change:regions", describe);
   show();
   describe();

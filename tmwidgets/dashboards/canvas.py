@@ -45,7 +45,7 @@ class _Region(NamedTuple):
 
 
 class Canvas(anywidget.AnyWidget):
-    """A figure that scales to the panel's width. Make one with `Panel.canvas`.
+    """A figure that scales to the panel's width. Make one with a panel's ``_canvas``.
 
     Parameters
     ----------
@@ -69,6 +69,8 @@ class Canvas(anywidget.AnyWidget):
     inches = traitlets.List(traitlets.Float()).tag(sync=True)
     #: For each name, its box in fractions of the picture and the gestures that it takes.
     regions = traitlets.Dict().tag(sync=True)
+    #: Where the browser draws a cross, in fractions of the picture; empty for nowhere.
+    cross = traitlets.List(traitlets.Float()).tag(sync=True)
 
     def __init__(
         self,
@@ -93,6 +95,7 @@ class Canvas(anywidget.AnyWidget):
         self._needs: dict[str, Any] = {"draw": True}
         self._needs_lock = threading.Lock()
         self._dpi = SCREEN_DPI
+        self._marked: Pointer | None = None
         self.on_msg(lambda _widget, message, _buffers: self.receive(message))
 
     def redraw(self) -> None:
@@ -115,9 +118,21 @@ class Canvas(anywidget.AnyWidget):
         """Call ``handler(pointer)`` all through a drag in the named axes, which then do not pan."""
         self._handlers["drag", name] = handler
 
-    def on_zoom(self, name: str, handler: Callable[[Pointer], object]) -> None:
-        """Call ``handler(pointer)`` when the wheel zooms the named axes; see `limits`."""
-        self._handlers["wheel", name] = handler
+    def mark(self, name: str, x: float, y: float) -> None:
+        """Put a cross on the named axes. The browser draws it, so a large map is not redrawn."""
+        self._marked = Pointer(name, x, y)
+        self._place_cross()
+
+    def _place_cross(self) -> None:
+        marked, at = self._marked, []
+        if marked is not None and (region := self._shown.get(marked.name)) is not None:
+            x, y = region.to_data.inverted().transform((marked.x, marked.y))
+            at = [float(x), float(y)] if region.box.contains(x, y) else []
+        self.cross = at
+
+    @property
+    def is_zoomed(self) -> bool:
+        return bool(self._home) and not np.allclose(self._view, WHOLE)
 
     def limits(self, name: str) -> np.ndarray:
         """The x and y limits (2, 2) of zoomable axes: the region that the user looks at."""
@@ -125,7 +140,8 @@ class Canvas(anywidget.AnyWidget):
         return home[:, :1] + self._view * np.diff(home)
 
     def reset_zoom(self) -> None:
-        self._look_at(WHOLE, layout=True)
+        if self.is_zoomed:
+            self._look_at(WHOLE, layout=True)
 
     def save(self, path: Path) -> None:
         """Write the figure as it is shown, at print resolution, in the suffix's format."""
@@ -203,6 +219,7 @@ class Canvas(anywidget.AnyWidget):
         with self.hold_sync():
             self.regions = {name: self._describe(name) for name in self._shown}
             self.png = buffer.getvalue()
+            self._place_cross()
 
     def _prepare(self, needs: Mapping[str, Any]) -> None:
         figure = self.figure

@@ -23,7 +23,7 @@ class Text(widgets.HTML):
         self.show(text, kind)
 
     def show(self, text: str, kind: str = "plain") -> None:
-        """Show the text as ``"plain"``, as a ``"title"`` or as ``"failed"``."""
+        """``kind`` is a class of panel.css, without its prefix."""
         self._text = text
         classes = f"tmw-text tmw-{kind} tex2jax_ignore mathjax_ignore"
         self.value = f'<div class="{classes}">{html.escape(text)}</div>'
@@ -99,4 +99,38 @@ def button(
 
     control = widgets.Button(description=label, **{"layout": {"width": "auto"}, **options})
     control.on_click(press)
+    return control
+
+
+def numbers(model: Model, setting: str, label: str, hint: str) -> widgets.Text:
+    """A field for a tuple of numbers, in which the word "default" stands for None."""
+    look = {"layout": {"flex": "1 1 200px", "width": "auto"}, "style": LABEL_STYLE}
+    control = widgets.Text(description=label, placeholder=hint, continuous_update=False, **look)
+
+    def follow() -> None:
+        values = getattr(model.settings, setting)
+        control.value = ", ".join("default" if value is None else f"{value:g}" for value in values)
+
+    def lead(change: Any) -> None:
+        with model.reporting():
+            words = change.new.replace(",", " ").lower().split()
+            try:
+                values = tuple(None if word == "default" else float(word) for word in words)
+            except ValueError:
+                raise ValueError(
+                    f"{label} takes numbers such as {hint}, not {change.new!r}."
+                ) from None
+            if values != getattr(model.settings, setting):
+                model.update(**{setting: values})
+
+    follow()
+    control.observe(lead, "value")
+    model.listen("settings", follow)
+    return control
+
+
+def readout(model: Model, topics: str | tuple[str, ...], text: Callable[[], str]) -> Text:
+    """Text that follows the model."""
+    control = Text().add_class("tmw-readout")
+    model.listen(topics, lambda: control.show(text()))
     return control

@@ -60,6 +60,7 @@ class Model:
         """Change some settings and refresh. Settings that fail their check change nothing."""
         with self._updating:
             self.settings = dataclasses.replace(self.settings, **changes)
+            self.error = None
             self.notify("settings")
             self.refresh()
 
@@ -70,12 +71,14 @@ class Model:
         *,
         label: str = "Working",
         lane: str = "result",
+        quiet: bool = False,
     ) -> None:
         """Run ``task(job)`` in the background, in place of the lane's previous task.
 
         Its result, and each partial one from ``job.publish``, goes to ``apply``, or else into
         the attribute named ``lane``; then the lane's listeners are told. Lanes run side by
         side: give quick work (a click) its own, and it does not cancel slow work (indexing).
+        ``quiet`` work was not asked for as such, and leaves the status line's message in place.
         """
 
         def deliver(result: Any) -> None:
@@ -92,7 +95,8 @@ class Model:
                 self._warnings += [text for text in warnings if text not in self._warnings]
             return result
 
-        self.error, self._message = None, ""
+        if not quiet:
+            self.error, self._message = None, ""
         if not self.busy:
             self._warnings = []
         worker = self._workers.setdefault(lane, Worker(lambda: self.notify("status"), self.fail))
@@ -108,6 +112,16 @@ class Model:
     @property
     def busy(self) -> bool:
         return any(worker.busy for worker in self.workers)
+
+    def stop(self, *lanes: str) -> None:
+        """Cancel these lanes' work, and say nothing of it."""
+        for lane in self._workers.keys() & lanes:
+            self._workers[lane].cancel()
+
+    def is_running(self, lane: str) -> bool:
+        """Whether the lane has a task that has not been cancelled."""
+        job = self._workers[lane].job if lane in self._workers else None
+        return job is not None and not job.cancel.is_set()
 
     def wait(self, timeout: float | None = None) -> Self:
         """Block until all work has ended, and raise the error that the status line shows."""
@@ -163,7 +177,7 @@ class Model:
             listener()
 
     def table(self) -> Mapping[str, Iterable[Any]]:
-        """The results as columns of equal length, with units in their names; empty if none."""
+        """The results as columns, with units in their names; empty if none."""
         return {}
 
     def write_data(self, path: Path) -> None:

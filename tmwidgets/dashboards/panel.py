@@ -1,6 +1,7 @@
 """The base of every dashboard's view."""
 
 import base64
+import dataclasses
 import io
 import os
 import threading
@@ -28,29 +29,15 @@ M = TypeVar("M", bound=Model)
 class Panel(Generic[M]):
     """A title and a status line with progress and Cancel, a body, and a row for saving.
 
-    A subclass makes its canvases and controls, lays them out, and starts the model::
-
-        class SquaresPanel(Panel[Squares]):
-            def __init__(self):
-                super().__init__(Squares(Settings(count=10)), "Squares")
-                count = controls.slider(self.model, "count", "Count", 1, 100, 1)
-                self.lay_out(controls.row(count), self.canvas("Squares", self._draw))
-                self.model.refresh()
-
-            def _draw(self, figure):
-                figure.add_subplot().plot(self.model.result)
-
     Attributes
     ----------
-    model
-        The settings and results.
     widget
         The whole panel as an ipywidgets box, to put in a layout of your own.
     """
 
     def __init__(self, model: M, title: str) -> None:
-        self.model = model
-        self.canvases: dict[str, Canvas] = {}
+        self._model = model
+        self._canvases: dict[str, Canvas] = {}
         self._title = controls.Text(title, "title")
         self._status = controls.Text(layout={"flex": "1 1 200px"})
         self._status.add_class("tmw-status")
@@ -67,7 +54,7 @@ class Panel(Generic[M]):
         self._format = widgets.Dropdown(options=FIGURE_SUFFIXES, layout={"width": "auto"})
         self._overwrite = widgets.Checkbox(description="Overwrite", indent=False)
         #: The row for saving, for a subclass that wants it elsewhere than at the bottom.
-        self.export_row = controls.row(
+        self._export_row = controls.row(
             self._file,
             self._which,
             self._format,
@@ -80,7 +67,7 @@ class Panel(Generic[M]):
         model.listen("status", self._show_status)
         self._show_status()
 
-    def canvas(
+    def _canvas(
         self,
         name: str,
         draw: Callable[[Figure], Mapping[str, Axes] | None],
@@ -90,22 +77,36 @@ class Panel(Generic[M]):
         zoom: Iterable[str] = (),
     ) -> Canvas:
         """A named `Canvas` that redraws when the model's topics ``on`` change."""
-        canvas = Canvas(draw, size=size, zoom=zoom, on_error=self.model.fail)
+        canvas = Canvas(draw, size=size, zoom=zoom, on_error=self._model.fail)
         canvas.description = name
-        self.canvases[name] = canvas
-        self.model.listen(on, canvas.redraw)
-        self._which.options = list(self.canvases)
+        self._canvases[name] = canvas
+        self._model.listen(on, canvas.redraw)
+        self._which.options = list(self._canvases)
         self._which.index = 0
-        self._which.layout.display = None if len(self.canvases) > 1 else "none"
+        self._which.layout.display = None if len(self._canvases) > 1 else "none"
         return canvas
 
-    def lay_out(self, *body: widgets.Widget, export: bool = True) -> None:
+    def _lay_out(self, *body: widgets.Widget, export: bool = True) -> None:
         """Stack the widgets under the status line, and above the row for saving if wanted."""
-        self.widget.children = [self._header, *body, *([self.export_row] if export else [])]
+        self.widget.children = [self._header, *body, *([self._export_row] if export else [])]
 
-    def visible_canvases(self) -> list[Canvas]:
+    def _visible_canvases(self) -> list[Canvas]:
         """The canvases that make up the static picture; override it in a panel with tabs."""
-        return list(self.canvases.values())
+        return list(self._canvases.values())
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the controls are set to, by the names that `update` takes."""
+        return dataclasses.asdict(self._model.settings)
+
+    def update(self, **settings: Any) -> Self:
+        """Set some controls from Python, and return the dashboard."""
+        if unknown := settings.keys() - self.settings.keys():
+            raise ValueError(
+                f"Unknown settings {sorted(unknown)}. Choose from {list(self.settings)}."
+            )
+        self._model.update(**settings)
+        return self
 
     def wait(self, timeout: float | None = None) -> Self:
         """Block until all is computed and drawn, raise any error, and return the dashboard.
@@ -114,12 +115,12 @@ class Panel(Generic[M]):
         """
         if not self._settle(timeout):
             raise TimeoutError(f"Still working after {timeout:g} s.")
-        self.model.wait()
+        self._model.wait()
         return self
 
     def cancel(self) -> None:
         """Stop the work in progress, and keep the results so far."""
-        self.model.cancel()
+        self._model.cancel()
 
     def export_figure(
         self, path: str | os.PathLike[str], *, name: str | None = None, overwrite: bool = False
@@ -129,11 +130,12 @@ class Panel(Generic[M]):
         ``name`` chooses among several figures; the default is the first.
         """
         target = export_path(path, FIGURE_SUFFIXES, overwrite)
-        if name is not None and name not in self.canvases:
-            raise ValueError(f"There is no figure {name!r}. Choose from {list(self.canvases)}.")
-        canvas = self.visible_canvases()[0] if name is None else self.canvases[name]
+        if name is not None and name not in self._canvases:
+            raise ValueError(f"There is no figure {name!r}. Choose from {list(self._canvases)}.")
+        canvas = self._visible_canvases()[0] if name is None else self._canvases[name]
+        canvas.redraw()  # It may be in a tab that is not on show
         canvas.worker.wait()
-        if not canvas.png:
+        if not canvas.figure.axes:
             raise ValueError("There is no figure to save yet.")
         with atomic_path(target) as scratch:
             canvas.save(scratch)
@@ -141,12 +143,12 @@ class Panel(Generic[M]):
 
     def export_data(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Save the results as a ``.csv`` file, and return its path."""
-        return self.model.export_data(path, overwrite=overwrite)
+        return self._model.export_data(path, overwrite=overwrite)
 
     def close(self) -> None:
         """Stop all work and free the widgets, which the kernel otherwise keeps for ever."""
-        self.model.cancel()
-        remaining = [self.widget, self.export_row, *self.canvases.values()]
+        self._model.cancel()
+        remaining = [self.widget, self._export_row, *self._canvases.values()]
         while remaining:
             widget = remaining.pop()
             remaining.extend(getattr(widget, "children", ()))
@@ -158,19 +160,19 @@ class Panel(Generic[M]):
     def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
         self._settle(FIRST_PICTURE_SECONDS)
         bundle = {**self.widget._repr_mimebundle_(**options), "text/plain": repr(self)}
-        pictures = [canvas.png for canvas in self.visible_canvases() if canvas.png]
+        pictures = [canvas.png for canvas in self._visible_canvases() if canvas.png]
         if pictures:
             bundle["image/png"] = base64.b64encode(_stacked(pictures)).decode()
         return bundle
 
     def _settle(self, timeout: float | None) -> bool:
-        drawing = [canvas.worker for canvas in self.canvases.values()]
-        return join_all(lambda: self.model.workers + drawing, timeout)
+        drawing = [canvas.worker for canvas in self._canvases.values()]
+        return join_all(lambda: self._model.workers + drawing, timeout)
 
     def _show_status(self) -> None:
         with self._showing_status:  # Or an older status could be the last one written
-            state, text, fraction = self.model.status
-            working = any(worker.job is not None for worker in self.model.workers)
+            state, text, fraction = self._model.status
+            working = any(worker.job is not None for worker in self._model.workers)
             self._status.show(text, state)
             self._progress.value = round(fraction or 0, 2)
             self._progress.layout.visibility = "hidden" if fraction is None else "visible"
@@ -187,10 +189,10 @@ class Panel(Generic[M]):
 
     def _save(self, kind: str, write: Callable[[], Path]) -> None:
         def done(path: Path) -> None:
-            self.model.say(f"Saved {path.resolve()}")
+            self._model.say(f"Saved {path.resolve()}")
 
         # A lane for each kind of file, so that saving one does not drop the other.
-        self.model.run(lambda job: write(), done, label="Saving", lane=f"save {kind}")
+        self._model.run(lambda job: write(), done, label="Saving", lane=f"save {kind}")
 
     def _typed_path(self, suffix: str, accepted: tuple[str, ...]) -> Path:
         name = self._file.value.strip()

@@ -7,6 +7,7 @@ from kikuchipy.signals import EBSD
 from numpy.typing import ArrayLike
 from orix.crystal_map import CrystalMap
 
+from tmwidgets.indexing import repairs
 from tmwidgets.indexing.crystal_maps import layout_of
 from tmwidgets.indexing.inputs import patterns_of
 from tmwidgets.indexing.job import Job
@@ -28,6 +29,7 @@ def index(
     variants: Variants = None,
     keep_n: int = 1,
     min_score: float | None = None,
+    previous: CrystalMap | None = None,
     signal_mask: ArrayLike | None = None,
     navigation_mask: ArrayLike | None = None,
     energy: float | None = None,
@@ -53,7 +55,7 @@ def index(
         ``"least-squares"``, the paper's ``"log-polar"``, or None for the library's orientations.
     sampling
         The library's spacing in degrees. The default is 2 for ``"ring"`` (down to 1 for a narrow
-        field of view), 7 for ``"xcf"`` and 2.5 for ``"ndp"``.
+        field of view, and after a sparser first look), 7 for ``"xcf"`` and 2.5 for ``"ndp"``.
     iterations
         The number of log-polar iterations, or the most least-squares steps at full detail. The
         default goes on until they converge.
@@ -65,6 +67,9 @@ def index(
     min_score
         Points that score less are not indexed. The default instead tests each match against its
         own pattern's noise.
+    previous
+        An earlier result for these patterns, to repair: a point keeps its old answer unless the
+        new one scores higher. ``master`` must start with that result's masters.
     signal_mask, navigation_mask
         True for the pixels, and for the points, to leave out. Dead pixels need no mask.
     energy
@@ -91,9 +96,13 @@ def index(
     >>> xmap.shape, bool(xmap.scores.min() > 0.3)
     ((3, 3), True)
     """
+    masters = prepare_masters(master, energy)
+    if previous is not None:
+        patterns_of(signal)
+        repairs.check_previous(previous, layout_of(signal), masters, keep_n)
     job = Job(
         signal,
-        prepare_masters(master, energy),
+        masters,
         detector,
         Settings(search, refinement, sampling, iterations, keep_n, min_score),
         variants=variants,
@@ -101,7 +110,9 @@ def index(
         navigation_mask=navigation_mask,
         checkpoint=checkpoint,
     )
-    return job.finish(show_progressbar).crystal_map()
+    job.expects_matches = previous is None
+    job.finish(show_progressbar)
+    return job.crystal_map() if previous is None else repairs.merged(previous, job)
 
 
 def refine(

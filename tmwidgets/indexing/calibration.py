@@ -93,7 +93,8 @@ def calibrate(
             raise ValueError("Every pattern that was sampled is blank, so there is nothing to fit.")
         best = max(found, key=lambda each: _matches(sample, masters, each)[1]["scores"].sum())
         sources, scatter = _across_map(signal, sample, masters, best, result)
-        ratio = _false_match_ratio(sample, masters, sources[sample.points % len(sources)])
+        own, kept = sources[sample.points % len(sources)], RANK_OF_FALSE_MATCH * len(masters)
+        ratio = false_match_ratio(_matches(sample, masters, own, kept)[1]["scores"])
     pc = sources / sources_from_pc(np.ones(3), result.shape)
     result.pc = pc if len(pc) == 1 else pc.reshape(*signal.data.shape[:-2], 3)
     if detector is None and _tilts_are_assumed(signal):
@@ -190,9 +191,8 @@ def _own_poses(
     return poses, (scores >= GOOD_SHARE * np.quantile(scores, 0.8)) * scores**2 / grain_sizes
 
 
-def _false_match_ratio(sample: _Sample, masters: Sequence[Master], sources: NDArray) -> float:
+def false_match_ratio(scores: NDArray) -> float:
     """How near a surely wrong match comes to the best; pseudo-symmetry spoils the runner-up."""
-    scores = _matches(sample, masters, sources, RANK_OF_FALSE_MATCH * len(masters))[1]["scores"]
     best = scores[:, 0].clip(1e-3)
     false = np.nanmin(scores[:, 1:], axis=1, initial=np.inf)
     return float(np.quantile(np.where(np.isfinite(false), false, 0) / best, 0.3))

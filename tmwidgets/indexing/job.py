@@ -75,6 +75,8 @@ class Job:
         self.provenance = Provenance(detector, descriptions, self._recorded_settings(mask))
         self.solutions = unsolved(self.layout.size, settings.keep_n)
         self.done = np.zeros(self.layout.size, dtype=bool)
+        #: False for points that were picked because they are doubtful.
+        self.expects_matches = True
         self._checkpoint = None
         if checkpoint is not None:
             given_mask = inputs.checked_mask(signal_mask, mask.shape, "signal_mask")
@@ -145,7 +147,7 @@ class Job:
                 f"not indexed: {places}{more}. {unread[0].failure}"
             )
         missed = np.count_nonzero(self.solutions["phases"][self.done, 0] == NOT_INDEXED)
-        if 2 * missed > self.done.sum():
+        if 2 * missed > self.done.sum() and self.expects_matches:
             warn(
                 f"{missed:,} of {self.done.sum():,} patterns are blank or match nothing, and are "
                 "not indexed. If they do show bands, check the phase and the pattern centre "
@@ -156,6 +158,7 @@ class Job:
         variants = [rotations.to_quaternions(v).round(9).tolist() for v in self.indexer.variants]
         recorded = asdict(self.indexer.settings) | {
             "sampling": self.indexer.searches[0].sampling,
+            "first_look": self.indexer.searches[0].first_look is not None,
             "variants": variants if any(variants) else None,
             "excluded_pixels": int(mask.sum()),
         }
@@ -163,7 +166,15 @@ class Job:
 
     def _header(self, detector: EBSDDetector, signal_mask: NDArray[np.bool_]) -> records.Record:
         settings = self.provenance.settings
-        names = ("search", "refinement", "sampling", "iterations", "keep_n", "min_score")
+        names = (
+            "search",
+            "refinement",
+            "sampling",
+            "first_look",
+            "iterations",
+            "keep_n",
+            "min_score",
+        )
         fingerprint = {name: settings[name] for name in names} | {
             "variants": digest(self.indexer.variants),
             "shape": self._data.shape,

@@ -2,9 +2,9 @@
 
 import math
 from contextlib import suppress
-from pathlib import Path
 from dataclasses import dataclass
 from numbers import Integral, Real
+from pathlib import Path
 
 import psutil
 

@@ -227,6 +227,12 @@ def scalar_map(
     return style.figure_of(ax)
 
 
+def robust_upper(angles: NDArray) -> float:
+    """The end of a scale of angles that a few wrong points do not stretch."""
+    known = angles[np.isfinite(angles)]
+    return max(1.2 * float(np.percentile(known, 97)), 0.01) if len(known) else 1.0
+
+
 def mark_point(ax: Axes, grid: Grid, point: int) -> Line2D:
     """Mark one point so that it shows on any colour."""
     look: dict[str, Any] = {"markerfacecolor": "white", "markeredgecolor": "black"}

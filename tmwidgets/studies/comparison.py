@@ -8,7 +8,6 @@ import numpy as np
 from kikuchipy.detectors import EBSDDetector
 from kikuchipy.signals import EBSD
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 from orix.crystal_map import CrystalMap, PhaseList
 
 from tmwidgets.core.messages import optional
@@ -45,18 +44,25 @@ class MapComparison(Study):
             for ax, direction in zip(colors, "xz", strict=True):
                 maps.ipf_map(xmap, direction, key=direction == "z", ax=ax)
                 ax.set_title(f"{label}: IPF {direction.upper()}", fontsize="medium")
-            maps.misorientation_map(xmap, self._centre, limits=(0, _upper(both)), ax=centre)
+            maps.misorientation_map(
+                xmap, self._centre, limits=(0, maps.robust_upper(both)), ax=centre
+            )
             centre.set_title(f"{label}: to the centre", fontsize="medium")
         between, quality, angles = parts[2].subplots(1, 3)
         maps.misorientation_map(
-            self.xmap, self.reference, limits=(0, _upper(self.table[BETWEEN])), ax=between
+            self.xmap,
+            self.reference,
+            limits=(0, maps.robust_upper(self.table[BETWEEN])),
+            ax=between,
         )
         between.set_title("Between the maps", fontsize="medium")
         maps.property_map(self.xmap, name, ax=quality)
         shown = {BETWEEN: "Between the maps"}
-        if _upper(both) < measures.GRAIN_THRESHOLD:  # One crystal, whose spread is the precision
+        if (
+            maps.robust_upper(both) < measures.GRAIN_THRESHOLD
+        ):  # One crystal, whose spread is the precision
             shown |= {CENTRE.format(label): f"{label} to the centre" for label in self._names}
-        edges = np.linspace(0, max(_upper(self.table[column]) for column in shown), 40)
+        edges = np.linspace(0, max(maps.robust_upper(self.table[column]) for column in shown), 40)
         for number, (column, label) in enumerate(shown.items()):
             counts = np.histogram(self.table[column], edges)[0]
             curves.curve(angles, edges[:-1], counts, number, label, drawstyle="steps-post")
@@ -120,7 +126,9 @@ def compare_maps(
         maps.PROPERTY_LABELS[name]: quality,
         BETWEEN: between,
     }
-    summary: dict[str, float] = {"Median misorientation between the maps (°)": np.nanmedian(between)}
+    summary: dict[str, float] = {
+        "Median misorientation between the maps (°)": np.nanmedian(between)
+    }
     for label, each in zip(names, (reference, xmap), strict=True):
         table[CENTRE.format(label)] = angles = measures.misorientation(each, centre)
         summary[f"{label}: median misorientation to the centre (°)"] = np.nanmedian(angles)
@@ -142,8 +150,3 @@ def _hough(signal: EBSD, master: Masters, detector: EBSDDetector) -> CrystalMap:
     with contextlib.redirect_stdout(io.StringIO()):
         found = flat.hough_indexing(listed, detector.get_indexer(listed), verbose=0)
     return assemble(layout, found.rotations.data, found.phase_id, phases, {})
-
-
-def _upper(angles: NDArray) -> float:
-    """The end of a scale that a few wrong points do not stretch."""
-    return max(1.2 * float(np.nanpercentile(angles, 97)), 1e-3)

@@ -4,6 +4,7 @@ import csv
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -67,7 +68,7 @@ def as_columns(rows: Iterable[Mapping[str, Any]]) -> dict[str, NDArray]:
 def write_csv(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
     # The byte-order mark lets Excel read the degree signs.
     with path.open("w", newline="", encoding="utf-8-sig") as file:
-        csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])
+        csv.writer(file).writerows([list(columns), *zip_longest(*columns.values())])
 
 
 def steps(items: Iterable[Any], progress: Progress) -> Iterable[Any]:

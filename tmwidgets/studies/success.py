@@ -32,22 +32,23 @@ class SuccessRate(Study):
     recommended: dict[float, float]
 
     def _draw(self, figure: Figure) -> None:
-        self._draw_curves(*figure.subplots(1, 2))
+        draw_success(self, *figure.subplots(1, 2))
 
-    def _draw_curves(self, success: Axes, times: Axes) -> None:
-        for number, (noise, best) in enumerate(self.recommended.items()):
-            rows = self._where(NOISE, noise)
-            advice = f"use {best:g}°" if np.isfinite(best) else "none is enough"
-            line = curves.curve(
-                success, rows[X], rows[SUCCESS], number, f"σ = {noise:g}: {advice}", marker=True
-            )
-            at = rows[X] == best
-            success.plot(rows[X][at], rows[SUCCESS][at], "*", color=line.get_color(), markersize=14)
-            curves.curve(times, rows[X], rows[TIME], number, f"σ = {noise:g}", marker=True)
-        success.set_ylim(-3, 106)
-        curves.label(success, X, f"Within {RIGHT:g}° (%)", legend=True)
-        times.set_ylim(bottom=0)
-        curves.label(times, X, TIME)
+
+def draw_success(study: SuccessRate, success: Axes, times: Axes) -> None:
+    for number, (noise, best) in enumerate(study.recommended.items()):
+        rows = study._where(NOISE, noise)
+        advice = f"use {best:g}°" if np.isfinite(best) else "none is enough"
+        line = curves.curve(
+            success, rows[X], rows[SUCCESS], number, f"σ = {noise:g}: {advice}", marker=True
+        )
+        at = rows[X] == best
+        success.plot(rows[X][at], rows[SUCCESS][at], "*", color=line.get_color(), markersize=14)
+        curves.curve(times, rows[X], rows[TIME], number, f"σ = {noise:g}", marker=True)
+    success.set_ylim(-3, 106)
+    curves.label(success, X, f"Within {RIGHT:g}° (%)", legend=True)
+    times.set_ylim(bottom=0)
+    curves.label(times, X, TIME)
 
 
 def success_rate(

@@ -19,6 +19,8 @@ from tmwidgets.studies.specimen import Specimen
 from tmwidgets.studies.study import Progress, Study, as_columns, steps
 
 SWEPT = ("PC error in x", "PC error in y", "PC error in z", "Screen size")
+PC_ERRORS = (-0.1, -0.06, -0.03, -0.01, 0, 0.01, 0.03, 0.06, 0.1)
+SIZES = (32, 48, 64, 96, 128, 192, 256)
 PATTERNS_PER_PC = 8
 
 
@@ -46,24 +48,23 @@ class PeakWidthSweep(Study):
     _size = (10.0, 3.0)
 
     def _draw(self, figure: Figure) -> None:
-        self._draw_curves(sweep_axes(figure))
+        draw_sweep(self, sweep_axes(figure))
         figure.axes[0].legend(fontsize="small")
         figure.axes[-1].legend(fontsize="small")
 
-    def _draw_curves(self, axes: Sequence[Axes], **look: object) -> list[Line2D]:
-        lines = []
-        for number, swept in enumerate(SWEPT):
-            rows = self._where("Swept", swept)
-            for kind, method in enumerate(METHODS):
-                narrowest = np.fmin.reduce([rows[f"{method} FWHM about {a} (°)"] for a in AXES])
-                lines.append(
-                    curves.curve(axes[number], rows["Value"], narrowest, kind, method, **look)
-                )
-            if number < 3:
-                errors = rows["Orientation error (°)"]
-                name = f"In {AXES[number]}"
-                lines.append(curves.curve(axes[4], rows["Value"], errors, number + 3, name, **look))
-        return lines
+
+def draw_sweep(study: PeakWidthSweep, axes: Sequence[Axes], **look: object) -> list[Line2D]:
+    lines = []
+    for number, swept in enumerate(SWEPT):
+        rows = study._where("Swept", swept)
+        for kind, method in enumerate(METHODS):
+            narrowest = np.fmin.reduce([rows[f"{method} FWHM about {a} (°)"] for a in AXES])
+            lines.append(curves.curve(axes[number], rows["Value"], narrowest, kind, method, **look))
+        if number < 3:
+            errors = rows["Orientation error (°)"]
+            name = f"In {AXES[number]}"
+            lines.append(curves.curve(axes[4], rows["Value"], errors, number + 3, name, **look))
+    return lines
 
 
 def sweep_axes(figure: Figure) -> Sequence[Axes]:
@@ -133,8 +134,8 @@ def peak_width_sweep(
     master: EBSDMasterPattern | None = None,
     detector: EBSDDetector | None = None,
     *,
-    pc_errors: Sequence[float] = (-0.1, -0.06, -0.03, -0.01, 0, 0.01, 0.03, 0.06, 0.1),
-    sizes: Sequence[int] = (32, 48, 64, 96, 128, 192, 256),
+    pc_errors: Sequence[float] = PC_ERRORS,
+    sizes: Sequence[int] = SIZES,
     size: int | None = None,
     noise: float = 0.0,
     high_pass: float = BandPass.high_pass,

@@ -1,0 +1,175 @@
+"""Drives a real JupyterLab, on loopback, in Chromium."""
+
+import json
+import os
+import secrets
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+
+import nbformat
+from playwright.sync_api import expect
+
+# In milliseconds: a first run compiles.
+PATIENCE = 240_000
+QUIET_BROWSER = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+SETTINGS = {
+    "apputils-extension/notification": {"fetchNews": "false", "checkForUpdates": False},
+    "notebook-extension/tracker": {"windowingMode": "none"},
+}
+
+
+@contextmanager
+def server(folder):
+    """Yields its address. It keeps its settings in the folder, away from the user's own."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    private, token = folder / ".jupyter", secrets.token_hex()
+    for name, values in SETTINGS.items():
+        path = private / "settings" / "@jupyterlab" / f"{name}.jupyterlab-settings"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(values))
+    places = {
+        "JUPYTER_CONFIG_DIR": "config",
+        "JUPYTER_DATA_DIR": "data",
+        "JUPYTERLAB_SETTINGS_DIR": "settings",
+        "JUPYTERLAB_WORKSPACES_DIR": "workspaces",
+    }
+    environment = os.environ | {name: str(private / place) for name, place in places.items()}
+    options = [
+        "--no-browser",
+        "--allow-root",
+        "--ip=127.0.0.1",
+        f"--port={port}",
+        f"--IdentityProvider.token={token}",
+        "--LabApp.expose_app_in_browser=True",
+        "--LabApp.extension_manager=readonly",
+    ]
+    command = [sys.executable, "-m", "jupyterlab", *options]
+    with (
+        (private / "log").open("w") as log,
+        subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log) as process,
+    ):
+        try:
+            while process.poll() is None:
+                with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                    break
+                time.sleep(0.2)
+            assert process.poll() is None, (private / "log").read_text()
+            yield f"http://127.0.0.1:{port}/lab/tree/{{}}?reset&token={token}"
+        finally:
+            process.terminate()
+
+
+class Notebook:
+    """A notebook of one cell, whose kernel lives on from one `show` to the next."""
+
+    def __init__(self, page, address, folder):
+        self.page, self.folder = page, folder
+        kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+        cells = [nbformat.v4.new_code_cell("")]
+        nbformat.write(
+            nbformat.v4.new_notebook(cells=cells, metadata=kernel), folder / "test.ipynb"
+        )
+        page.set_default_timeout(PATIENCE)
+        expect.set_options(timeout=PATIENCE)
+        page.goto(address.format("test.ipynb"))
+        page.wait_for_selector(".jp-Notebook-ExecutionIndicator[data-status='idle']")
+        self.panel = page.locator(".tmw-panel")
+        self.status = self.panel.locator(".tmw-status")
+
+    def show(self, code):
+        self.command("notebook:clear-all-cell-outputs")
+        expect(self.panel).to_have_count(0)
+        self.page.evaluate(
+            "code => jupyterapp.shell.currentWidget.content.widgets[0].model.sharedModel.setSource(code)",
+            f"import tmwidgets as tm; panel = {code}; panel",
+        )
+        self.command("notebook:run-cell")
+        self.page.wait_for_selector(".tmw-panel, .jp-RenderedText[data-mime-type$='stderr']")
+        assert self.panel.count(), self.page.locator(".jp-OutputArea").inner_text()
+        self.settle()
+
+    def command(self, name, **arguments):
+        self.page.evaluate("([n, a]) => { jupyterapp.commands.execute(n, a); }", [name, arguments])
+
+    def settle(self):
+        """Wait until nothing has been running for a moment."""
+        calm = 0
+        while calm < 4:
+            self.page.wait_for_timeout(150)
+            calm = 0 if self.status.locator(".tmw-working").count() else calm + 1
+        assert not self.status.locator(".tmw-failed").count(), self.status.inner_text()
+
+    def picture(self, name):
+        return self.panel.locator(f"img[alt='{name}']")
+
+    @property
+    def numbers(self):
+        return self.panel.locator(".tmw-readout:visible").first
+
+    @contextmanager
+    def changing(self, name):
+        """The block must change the named picture, and the numbers."""
+        picture = self.picture(name)
+        expect(picture).to_be_visible()
+        source, pixels, text = (
+            picture.get_attribute("src"),
+            picture.screenshot(),
+            self.numbers.inner_text(),
+        )
+        yield
+        expect(picture).not_to_have_attribute("src", source)
+        expect(self.numbers).not_to_have_text(text, use_inner_text=True)
+        self.settle()
+        assert picture.screenshot() != pixels
+
+    def press(self, label):
+        self.panel.get_by_role("button", name=label, exact=True).click()
+
+    def field(self, label):
+        return self.panel.get_by_label(label, exact=True).locator("visible=true")
+
+    def slide(self, label, fraction):
+        slider = self.panel.locator(".widget-slider:visible", has_text=label)
+        slider.scroll_into_view_if_needed()
+        track = slider.locator(".noUi-base").bounding_box()
+        slider.locator(".noUi-handle").hover()
+        self._drag_to(track["x"] + fraction * track["width"], track["y"])
+
+    def place(self, name, axes, x, y):
+        """The page's coordinates of a place in the picture's axes, in fractions from bottom left."""
+        picture = self.picture(name)
+        picture.scroll_into_view_if_needed()
+        left, bottom, right, top = json.loads(picture.get_attribute("data-regions"))[axes]["box"]
+        box = picture.bounding_box()
+        across, up = left + x * (right - left), bottom + y * (top - bottom)
+        return box["x"] + across * box["width"], box["y"] + (1 - up) * box["height"]
+
+    def drag(self, start, end):
+        self.page.mouse.move(*start)
+        self._drag_to(*end)
+
+    def check_layout(self, name):
+        """Nothing sticks out sideways. TMWIDGETS_SCREENSHOTS names a folder for pictures of it."""
+        edge = self.panel.bounding_box()
+        widest = self.panel.evaluate(
+            "panel => Math.max(...[...panel.querySelectorAll('.jupyter-widgets, img')]"
+            ".map(each => each.getBoundingClientRect().right))"
+        )
+        assert widest <= edge["x"] + edge["width"] + 1 <= 1280
+        if folder := os.environ.get("TMWIDGETS_SCREENSHOTS"):
+            for theme in ("Dark", "Light"):
+                self.command("apputils:change-theme", theme=f"JupyterLab {theme}")
+                self.page.wait_for_selector(f"body[data-jp-theme-name='JupyterLab {theme}']")
+                expect(self.page.locator("#jupyterlab-splash")).to_have_count(0)
+                self.page.screenshot(path=f"{folder}/{name}-{theme.lower()}.png")
+            self.panel.screenshot(path=f"{folder}/{name}.png")
+
+    def _drag_to(self, x, y):
+        self.page.mouse.down()
+        self.page.mouse.move(x, y, steps=4)
+        self.page.mouse.up()

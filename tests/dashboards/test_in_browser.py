@@ -1,0 +1,162 @@
+"""Each dashboard under a real mouse. TMWIDGETS_REQUIRE_BROWSER=1 turns the skips into failures."""
+
+import os
+import re
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import tmwidgets as tm
+from tests import truth
+from tests.dashboards import lab
+from tests.io import vendor_files
+
+BROWSERS = (os.environ.get("TMWIDGETS_CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
+
+
+@pytest.fixture(scope="module")
+def notebook(tmp_path_factory):
+    chromium = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if chromium is None:
+        stop = pytest.fail if os.environ.get("TMWIDGETS_REQUIRE_BROWSER") else pytest.skip
+        stop("needs Chromium on the PATH, or its path in TMWIDGETS_CHROMIUM")
+    folder = tmp_path_factory.mktemp("lab")
+    with lab.server(folder) as address, sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=lab.QUIET_BROWSER)
+        yield lab.Notebook(
+            browser.new_page(viewport={"width": 1280, "height": 800}), address, folder
+        )
+        browser.close()
+
+
+def test_peak_width(notebook):
+    notebook.show("tm.dashboards.PeakWidth()")
+    notebook.press("Pin curves")
+    expect(notebook.numbers).to_contain_text("Pinned")
+    notebook.settle()
+    with notebook.changing("Correlation"):
+        notebook.slide("PC error x", 0.6)
+    with notebook.changing("FWHM"):
+        notebook.slide("High-pass", 0.8)
+    notebook.check_layout("peak-width")
+    notebook.press("Save data")
+    expect(notebook.status).to_contain_text("Saved")
+    assert "XCF about z" in (notebook.folder / "peakwidth.csv").read_text(encoding="utf-8")
+
+
+def test_sampling(notebook):
+    notebook.show("tm.dashboards.Sampling()")
+    expect(notebook.numbers).to_contain_text("Recommended")
+    with notebook.changing("Sampling"):
+        notebook.slide("Sampling", 0.25)
+    notebook.check_layout("sampling")
+
+
+def test_refinement(notebook):
+    notebook.show("tm.dashboards.Refinement()")
+    notebook.check_layout("refinement")
+    with notebook.changing("Refinement"):
+        notebook.slide("Iteration", 0.6)
+    expect(notebook.numbers).to_contain_text(re.compile(r"Iteration 3: error 0\.0"))
+
+
+def test_map_sweep(notebook):
+    notebook.show("tm.dashboards.MapSweep()")
+    with notebook.changing("Details"):
+        notebook.page.mouse.click(*notebook.place("Maps", "left", 0.6, 0.4))
+    with notebook.changing("Maps"):
+        notebook.field("Right map").select_option(label="xcf")
+    notebook.check_layout("map-sweep")
+
+
+def go_to(notebook, step):
+    notebook.panel.locator(".lm-TabBar-tab", has_text=step).click()
+    notebook.settle()
+
+
+def test_the_workbench_on_its_example(notebook):
+    notebook.show("tm.dashboards.Workbench()")
+    go_to(notebook, "Index")
+    notebook.press("Index")
+    expect(notebook.status).to_contain_text("Indexed 100.0%")
+    go_to(notebook, "Inspect")
+    with notebook.changing("Point"):
+        notebook.page.mouse.click(*notebook.place("Map", "map", 0.3, 0.7))
+    notebook.check_layout("workbench-example")
+
+
+def test_the_workbench_from_an_unknown_pc_to_a_ctf(notebook, superalloy):
+    vendor_files.write_up(notebook.folder / "superalloy.up1", superalloy, 100, 100)
+    notebook.show("tm.dashboards.Workbench()")
+    with notebook.changing("Pattern quality"):
+        notebook.panel.locator("select:visible").first.select_option(label="superalloy.up1")
+        expect(notebook.field("Patterns")).to_have_value(re.compile("superalloy"))
+        notebook.press("Open")
+    expect(notebook.numbers).to_contain_text(re.compile("10,000 patterns.*no PC yet"))
+    for act in (
+        lambda: notebook.page.mouse.click(*notebook.place("Pattern quality", "map", 0.3, 0.6)),
+        lambda: notebook.slide("Mask", 0.68),
+    ):
+        before = notebook.picture("Preview").get_attribute("src")
+        act()
+        expect(notebook.picture("Preview")).not_to_have_attribute("src", before)
+        notebook.settle()
+    notebook.check_layout("workbench-1")
+
+    go_to(notebook, "Calibrate")
+    with notebook.changing("Calibration"):
+        notebook.slide("PCx", 0.45)
+    with notebook.changing("Calibration"):
+        notebook.press("Find the pattern centre")
+    expect(notebook.numbers).to_contain_text(
+        re.compile(r"Bruker \(0\.50\d, 0\.3[34]\d, 0\.6[12]\d\)")
+    )
+    notebook.check_layout("workbench-2")
+
+    go_to(notebook, "Index")
+    expect(notebook.numbers).to_contain_text("will take about")
+    notebook.press("Try a region")
+    expect(notebook.status).to_contain_text("of the region's")
+    notebook.check_layout("workbench-3")
+    notebook.press("Index")
+    expect(notebook.status).to_contain_text("Go on to Inspect")
+
+    go_to(notebook, "Inspect")
+    with notebook.changing("Point"):
+        notebook.page.mouse.click(*notebook.place("Map", "map", 0.7, 0.3))
+    notebook.check_layout("workbench-4")
+    for act in (
+        lambda: notebook.field("Layer").select_option(label="Boundaries"),
+        lambda: (
+            notebook.page.mouse.move(*notebook.place("Map", "map", 0.5, 0.5)),
+            notebook.page.mouse.wheel(0, -300),
+        ),
+    ):
+        before = notebook.picture("Map").get_attribute("src")
+        act()
+        expect(notebook.picture("Map")).not_to_have_attribute("src", before)
+
+    go_to(notebook, "Repair")
+    with notebook.changing("Doubtful points"):
+        notebook.drag(*(notebook.place("Cut-off", "histogram", x, 0.5) for x in (0.2, 0.45)))
+    notebook.press("Index them again")
+    expect(notebook.status).to_contain_text("scored higher")
+    notebook.check_layout("workbench-5")
+
+    go_to(notebook, "Export")
+    expect(notebook.numbers).to_contain_text("were indexed again")
+    for label, name in (
+        ("Save map", "map.ctf"),
+        ("Save script", "map.py"),
+        ("Save figure", "map.png"),
+    ):
+        notebook.press(label)
+        expect(notebook.status).to_contain_text(name)
+    notebook.check_layout("workbench-6")
+    xmap, (points, reference) = (
+        tm.load_map(notebook.folder / "map.ctf"),
+        truth.superalloy_reference(),
+    )
+    assert np.mean(truth.errors(xmap.rotations[points], reference) < 1) > 0.97

@@ -1,0 +1,65 @@
+"""The state of `Refinement`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tmwidgets.dashboards.model import Model
+from tmwidgets.dashboards.subject import Subject
+from tmwidgets.dashboards.worker import Job
+from tmwidgets.indexing.crystal_maps import layout_of
+from tmwidgets.indexing.sampling_patterns import pattern_at
+from tmwidgets.indexing.simulation import pc_at
+from tmwidgets.studies.iterations import RefinementSteps, refinement_steps
+
+ITERATIONS = 5
+
+
+@dataclass(frozen=True)
+class Settings:
+    iteration: int = 0
+    refinement: str = "log-polar"
+    offset_x: float = 3.0
+    offset_y: float = -2.0
+    offset_z: float = 4.0
+    noise: float = 0.0
+    point: int = 0
+
+    def __post_init__(self) -> None:
+        if self.iteration not in range(ITERATIONS + 1):
+            raise ValueError(f"iteration must be from 0 to {ITERATIONS}, not {self.iteration!r}.")
+
+
+class RefinementModel(Model):
+    def __init__(self, subject: Subject) -> None:
+        super().__init__(Settings())
+        self._subject = subject
+        self._computed: tuple[Settings, RefinementSteps] | None = None
+        self.points = 1 if subject.signal is None else layout_of(subject.signal).size
+
+    def refresh(self) -> None:
+        settings = replace(self.settings, iteration=0)
+        self.run(lambda job: self._steps(job, settings), label="Refining")
+
+    def _steps(self, job: Job, settings: Settings) -> RefinementSteps:
+        if self._computed is None or self._computed[0] != settings:
+            (signal, master, detector), pattern = self._subject, None
+            if settings.point not in range(self.points):
+                raise ValueError(f"point must be from 0 to {self.points - 1}.")
+            if signal is not None and detector is not None:
+                pattern, detector = pattern_at(signal.data, settings.point), detector.deepcopy()
+                detector.pc = pc_at(detector, settings.point)
+            study = refinement_steps(
+                master,
+                detector,
+                pattern=pattern,
+                offset=(settings.offset_x, settings.offset_y, settings.offset_z),
+                refinement=settings.refinement,
+                iterations=ITERATIONS,
+                noise=settings.noise,
+            )
+            self._computed = settings, study
+        return self._computed[1]
+
+    def table(self) -> Mapping[str, Iterable[Any]]:
+        return {} if self.result is None else self.result.table

@@ -1,0 +1,279 @@
+"""The workbench's state from indexing on: the maps so far, the newest of which is on show."""
+
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from orix.crystal_map import CrystalMap
+
+from tmwidgets.core.messages import warn
+from tmwidgets.dashboards import worker
+from tmwidgets.dashboards.workbench.recipe import Recipe, Repair, doubtful
+from tmwidgets.dashboards.workbench.scan import Look, Scan
+from tmwidgets.dashboards.workbench.setup_model import SetupModel
+from tmwidgets.indexing import repairs
+from tmwidgets.indexing.inspection import Estimate, Match
+from tmwidgets.indexing.job import Job
+from tmwidgets.indexing.settings import Settings
+
+POOR_FIT = (
+    "The patterns match these phases poorly. Check the phases in the Data step and the pattern "
+    "centre in the Calibrate step"
+)
+# A live map is painted no more often than this many seconds, nor for over a tenth of the time.
+PAINT_INTERVAL, PAINT_SHARE = 0.5, 0.1
+TRIAL_POINTS = 400
+UNDO_STEPS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A map and how it was made. ``job`` is there for as long as points remain."""
+
+    scan: Scan
+    recipe: Recipe
+    xmap: CrystalMap
+    job: Job | None = None
+
+    def match(self, point: int) -> Match | None:
+        phases, quaternions, scores = self._columns
+        found = Match(int(phases[point]), quaternions[point], float(scores[point]), 0.0)
+        return found if found.phase >= 0 else None
+
+    @cached_property
+    def _columns(self) -> tuple[NDArray, NDArray, NDArray]:
+        """orix copies the whole column at each access."""
+        return self.xmap.phase_id, self.xmap.rotations.data, self.xmap.scores
+
+
+class WorkbenchModel(SetupModel):
+    def __init__(self) -> None:
+        super().__init__()
+        self.history: list[Result] = []
+        self.estimate: Estimate | None = None
+        #: A region's map, which is shown in the Index step until the next run.
+        self.trial: CrystalMap | None = None
+        self.inspected: Look | None = None
+        self._doubted: Recipe | None = None
+
+    @property
+    def current(self) -> Result | None:
+        return self.history[-1] if self.history and self.history[-1].scan is self.scan else None
+
+    def require_result(self, whole: bool = False) -> Result:
+        if (result := self.current) is None:
+            raise ValueError("There is no map yet. Make one in the Index step.")
+        if whole and result.job is not None:
+            raise ValueError("The map is not finished. Press Resume in the Index step, or wait.")
+        return result
+
+    def refresh(self) -> None:
+        super().refresh()
+        scan, settings, result = self.scan, self.settings, self.current
+        if settings.step == "Index" and scan is not None and self.phases and self.has_pc:
+            recipe = self._recipe()
+            self._need("estimate", recipe, lambda job: self._estimate(scan, recipe), "Estimating")
+        elif settings.step == "Inspect" and result is not None:
+            key = (result.recipe, settings.point, result.match(settings.point) is None)
+            self._need("inspected", key, lambda job: _inspect(result, settings.point), "Matching")
+
+    def index(self) -> None:
+        """A poor fit is questioned once, so that a wrong phase does not cost a long run."""
+        scan, recipe = self._require_scan(), self._recipe()
+        is_confirmed, self._doubted = recipe == self._doubted, None
+
+        def task(job: worker.Job) -> None:
+            if not is_confirmed and not _estimate(scan, recipe).fits:
+                self._doubted = recipe
+                raise ValueError(f"{POOR_FIT}, or press Index again to go on regardless.")
+            _paint(job, scan, recipe, _job(scan, recipe))
+
+        self.run(task, self._show_progress, label="Indexing", lane="indexing")
+
+    def resume(self) -> None:
+        result = self.require_result()
+        if (unfinished := result.job) is None:
+            raise ValueError("The map is finished, so there is nothing to resume.")
+        self.run(
+            lambda job: _paint(job, result.scan, result.recipe, unfinished),
+            self._show_progress,
+            label="Indexing",
+            lane="indexing",
+        )
+
+    def try_region(self, limits: NDArray | None = None) -> None:
+        """Index the points within x and y limits (2, 2); by default a few around the chosen one."""
+        scan, recipe = self._require_scan(), self._recipe()
+        x, y = scan.grid.position(slice(None))
+        if limits is None:
+            distances = np.maximum(abs(x - x[self.settings.point]), abs(y - y[self.settings.point]))
+            inside = distances <= np.sort(distances)[:TRIAL_POINTS][-1]
+        else:
+            (left, right), (top, bottom) = np.sort(limits)
+            inside = (left <= x) & (x <= right) & (top <= y) & (y <= bottom)
+            inside[scan.grid.nearest(*np.mean(limits, axis=1))] = True
+
+        def show(xmap: CrystalMap) -> None:
+            self.trial, scores = xmap, xmap.scores[xmap.is_indexed]
+            middle = f", with a median score of {np.median(scores):.2f}" if len(scores) else ""
+            self.say(f"Indexed {len(scores):,} of the region's {inside.sum():,} points{middle}.")
+
+        def task(job: worker.Job) -> CrystalMap:
+            return _finished(
+                job, _job(scan, recipe, navigation_mask=~inside.reshape(scan.layout.shape))
+            ).crystal_map()
+
+        self.run(task, show, label="Indexing the region", lane="trial")
+
+    def repair(self) -> None:
+        """With the map's own phases, and any that have been added since."""
+        result, settings = self.require_result(whole=True), self.settings
+        old = result.recipe.final_phases
+        added = [phase for phase in self.phases if phase.source not in {p.source for p in old}]
+        sampling = float(settings.repair_sampling) or None
+        step = Repair(
+            settings.measure,
+            float(settings.cutoff),
+            sampling,
+            bool(settings.variants),
+            (*old, *added),
+        )
+        chosen = doubtful(result.xmap, step.measure, step.cutoff)
+        if not chosen.any():
+            raise ValueError(
+                "No point is under the cut-off. Drag it to the right on the histogram."
+            )
+
+        def task(job: worker.Job) -> Result:
+            again = _job(
+                result.scan,
+                replace(result.recipe, phases=step.phases),
+                Settings(sampling=step.sampling),
+                variants=step.variant_rotations(),
+                navigation_mask=~chosen.reshape(result.scan.layout.shape),
+            )
+            again.expects_matches = False
+            xmap = repairs.merged(result.xmap, _finished(job, again))
+            return Result(
+                result.scan, replace(result.recipe, repairs=(*result.recipe.repairs, step)), xmap
+            )
+
+        def show(repaired: Result) -> None:
+            self._show([*self.history, repaired])
+            kept = repaired.xmap.provenance.settings["repairs"][-1]["kept"]
+            self.say(
+                f"Indexed {chosen.sum():,} points again; {kept:,} scored higher and were kept."
+            )
+
+        self.run(task, show, label="Repairing", lane="indexing")
+
+    def undo(self) -> None:
+        if self.is_running("indexing") or len(self.history) < 2 or self.current is None:
+            raise ValueError("There is no earlier map to go back to, or a run is in progress.")
+        if self.history[-2].scan is not self.scan:
+            raise ValueError("The earlier map is of another file. It is in the panel's maps.")
+        self._show(self.history[:-1])
+        self.say("Went back to the earlier map.")
+
+    def table(self) -> Mapping[str, Iterable[Any]]:
+        if (result := self.current) is None:
+            return {}
+        xmap, grid = result.xmap, result.scan.grid
+        euler = np.where(xmap.is_indexed, xmap.rotations.to_euler(degrees=True).T, np.nan)
+        names = (f"x ({grid.unit})", f"y ({grid.unit})", "phase", "φ1 (°)", "Φ (°)", "φ2 (°)")
+        columns = dict(
+            zip(names, (*grid.position(slice(None)), xmap.phase_id, *euler), strict=True)
+        )
+        return columns | {name: xmap.prop[name] for name in xmap.prop}
+
+    def _recipe(self) -> Recipe:
+        scan, phases = self._require_scan(), self._require_phases()
+        if not self.has_pc:
+            raise ValueError("The file has no pattern centre. Find it in the Calibrate step.")
+        return Recipe(
+            scan.source, self.settings.correction, self.geometry, phases, self.settings.method
+        )
+
+    def _estimate(self, scan: Scan, recipe: Recipe) -> Estimate:
+        if not (found := _estimate(scan, recipe)).fits:
+            warn(f"{POOR_FIT}.")
+        return found
+
+    def _show_progress(self, result: Result | None) -> None:
+        if result is None or result.scan is not self.scan:
+            return
+        last = self.current
+        goes_on = last is not None and last.job is not None and last.recipe is result.recipe
+        self._show([*self.history[: len(self.history) - goes_on], result])
+        if result.job is None:
+            scores = result.xmap.scores
+            self.update(
+                cutoff=round(float(np.nanpercentile(scores, 2)), 3)
+                if np.isfinite(scores).any()
+                else 0.0
+            )
+            self.say(
+                f"Indexed {result.xmap.is_indexed.mean():.1%} of the points. Go on to Inspect."
+            )
+
+    def _show(self, history: list[Result]) -> None:
+        self.history, self.trial = history[-UNDO_STEPS:], None
+        self.notify("map")
+        self.refresh()
+
+    def _on_new_scan(self) -> None:
+        self.trial = self.estimate = self.inspected = None
+        self.stop("trial", "estimate", "inspected")
+
+
+def _estimate(scan: Scan, recipe: Recipe) -> Estimate:
+    detector, method = recipe.geometry.detector(scan.raw), recipe.method
+    settings = Settings(method.search, method.refinement, method.sampling)
+    return scan.estimate(recipe.correction, recipe.phases, detector, settings)
+
+
+def _job(scan: Scan, recipe: Recipe, settings: Settings | None = None, **options: Any) -> Job:
+    """What `tmwidgets.index` runs, and so what the script repeats."""
+    return Job(
+        scan.corrected(recipe.correction),
+        [scan.master(phase) for phase in recipe.phases],
+        recipe.geometry.detector(scan.raw),
+        settings
+        or Settings(recipe.method.search, recipe.method.refinement, recipe.method.sampling),
+        signal_mask=recipe.correction.mask(scan.screen),
+        **options,
+    )
+
+
+def _finished(job: worker.Job, indexing: Job) -> Job:
+    with closing(indexing.run(job.cancel)) as chunks:
+        for _ in chunks:
+            job.progress(indexing.done.sum(), indexing.wanted.sum())
+    job.check()
+    return indexing
+
+
+def _paint(job: worker.Job, scan: Scan, recipe: Recipe, indexing: Job) -> None:
+    """Publish the map as it grows, and as it stands when the run ends for any reason."""
+    due, ended = 0.0, False
+    try:
+        with closing(indexing.run(job.cancel)) as chunks:
+            for _ in chunks:
+                job.progress(int(np.count_nonzero(indexing.done)), len(indexing.done))
+                if (start := time.monotonic()) > due and indexing.remaining:
+                    job.publish(Result(scan, recipe, indexing.crystal_map(), indexing))
+                    due = start + max(PAINT_INTERVAL, (time.monotonic() - start) / PAINT_SHARE)
+        ended = not job.cancel.is_set()  # Unreadable chunks remain, and always would
+    finally:
+        is_whole = ended or not indexing.remaining
+        job.publish(Result(scan, recipe, indexing.crystal_map(), None if is_whole else indexing))
+
+
+def _inspect(result: Result, point: int) -> Look:
+    recipe, detector, match = result.recipe, result.xmap.provenance.detector, result.match(point)
+    return result.scan.look(recipe.correction, recipe.final_phases, detector, point, match)

@@ -1,0 +1,43 @@
+"""The centre lines of a phase's brightest bands, to draw over a pattern."""
+
+import numpy as np
+from kikuchipy.detectors import EBSDDetector
+from numpy.typing import NDArray
+
+from tmwidgets.core import rotations
+from tmwidgets.core.grid import sources_from_pc
+from tmwidgets.indexing.master import Master
+
+HIGHEST_INDEX, FEWEST_PLANES = 3, 13
+AROUND = np.radians(np.arange(1.0, 360, 2))
+
+
+def brightest_planes(master: Master) -> NDArray[np.float64]:
+    """Unit normals (n, 3) in the crystal's frame, in whole families."""
+    hkl = np.indices((2 * HIGHEST_INDEX + 1,) * 3).reshape(3, -1).T - HIGHEST_INDEX
+    hkl = hkl[len(hkl) // 2 + 1 :]  # One of each opposite pair
+    normals = (
+        hkl[np.gcd.reduce(hkl, axis=1) == 1] @ np.linalg.inv(master.phase.structure.lattice.base).T
+    )
+    normals *= np.where(normals[:, 2:] < 0, -1, 1) / np.linalg.norm(normals, axis=1, keepdims=True)
+    equator = np.column_stack([np.cos(AROUND), np.sin(AROUND), 0 * AROUND])
+    circles = equator @ rotations.from_z_to(normals).swapaxes(1, 2)
+    brightness = master.values(circles.reshape(-1, 3)).reshape(len(normals), -1).mean(axis=1)
+    chosen = normals[np.argsort(-brightness)[:FEWEST_PLANES]]
+    families = (master.symmetry @ chosen.T).swapaxes(1, 2).reshape(-1, 3)
+    return families[~np.tril(np.abs(families @ families.T) > 1 - 1e-6, -1).any(axis=1)]
+
+
+def centre_lines(
+    planes: NDArray, quaternion: NDArray, detector: EBSDDetector, pc: NDArray
+) -> NDArray[np.float64]:
+    """Columns and rows (2, n) of one line that runs past the screen, broken by NaN."""
+    attitude = rotations.from_quaternions(quaternion) @ (
+        ~detector.sample_to_detector
+    ).to_matrix().reshape(3, 3)
+    a, b, c = (planes @ attitude).T
+    x, y, distance = sources_from_pc(pc, detector.shape) * detector.nrows
+    squared = np.maximum(a * a + b * b, 1e-12)
+    along = np.array([-1, 1, np.nan])[:, None] * 10 * max(detector.shape) / np.sqrt(squared)
+    right, up = -a * c * distance / squared - b * along, -b * c * distance / squared + a * along
+    return np.stack([(x + right - 0.5).T.ravel(), (y - up - 0.5).T.ravel()])
