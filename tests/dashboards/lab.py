@@ -85,7 +85,8 @@ class Notebook:
         self.command("notebook:clear-all-cell-outputs")
         expect(self.panel).to_have_count(0)
         self.page.evaluate(
-            "code => jupyterapp.shell.currentWidget.content.widgets[0].model.sharedModel.setSource(code)",
+            "code => jupyterapp.shell.currentWidget.content.widgets[0]"
+            ".model.sharedModel.setSource(code)",
             f"import tmwidgets as tm; panel = {code}; panel",
         )
         self.command("notebook:run-cell")
@@ -141,7 +142,7 @@ class Notebook:
         self._drag_to(track["x"] + fraction * track["width"], track["y"])
 
     def place(self, name, axes, x, y):
-        """The page's coordinates of a place in the picture's axes, in fractions from bottom left."""
+        """The page's coordinates of a place in these axes, in fractions from the bottom left."""
         picture = self.picture(name)
         picture.scroll_into_view_if_needed()
         left, bottom, right, top = json.loads(picture.get_attribute("data-regions"))[axes]["box"]
@@ -164,7 +165,9 @@ class Notebook:
         if folder := os.environ.get("TMWIDGETS_SCREENSHOTS"):
             for theme in ("Dark", "Light"):
                 self.command("apputils:change-theme", theme=f"JupyterLab {theme}")
-                self.page.wait_for_selector(f"body[data-jp-theme-name='JupyterLab {theme}']")
+                self.page.wait_for_selector(
+                    f"body[data-jp-theme-name='JupyterLab {theme}']", state="attached"
+                )
                 expect(self.page.locator("#jupyterlab-splash")).to_have_count(0)
                 self.page.screenshot(path=f"{folder}/{name}-{theme.lower()}.png")
             self.panel.screenshot(path=f"{folder}/{name}.png")

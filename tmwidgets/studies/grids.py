@@ -21,6 +21,7 @@ PROBES = 50_000
 # In degrees; the mode is the middle of the fullest bin.
 BIN_WIDTH = 0.1
 BYTES_PER_ORIENTATION = 400
+MOST_REPEATS, SAME = 6, 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,7 +99,7 @@ def grid_spacing(
                     "Mode (°)": BIN_WIDTH
                     * np.bincount(np.rint(angles / BIN_WIDTH).astype(int)).argmax(),
                     "Covering radius (°)": radius,
-                    "Gap ratio": 2 * radius / angles.min() if angles.min() > 1e-3 else np.inf,
+                    "Gap ratio": 2 * radius / angles.min(),
                 }
             )
     summary = {f"Templates at {step:g}°": len(angles) for step, angles in neighbours.items()}
@@ -111,6 +112,8 @@ def _spacing(grid: NDArray, symmetry: NDArray) -> tuple[NDArray[np.float64], flo
     tree = KDTree(np.concatenate([equivalents, -equivalents]), balanced_tree=False)
     probes = np.random.default_rng(0).normal(size=(PROBES, 4))
     probes /= np.linalg.norm(probes, axis=1, keepdims=True)
-    chords = tree.query(equivalents[: len(grid)], k=2)[0][:, 1], tree.query(probes)[0].max()
+    # Turns about a direction that lies on a symmetry axis repeat each other, and count once.
+    nearest = tree.query(equivalents[: len(grid)], k=MOST_REPEATS + 1)[0]
+    chords = np.where(nearest > SAME, nearest, np.inf).min(axis=1), tree.query(probes)[0].max()
     angles, radius = (np.degrees(4 * np.arcsin(chord / 2)) for chord in chords)
     return angles, float(radius)

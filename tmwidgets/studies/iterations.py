@@ -61,7 +61,7 @@ class RefinementSteps(Study):
         draw_pattern(template, view.template, f"Template {iteration}")
         half, shift = len(view.xcf) // 2, (row["Shift right (pixels)"], row["Shift down (pixels)"])
         low, high = -half - 0.5, len(view.xcf) - half - 0.5
-        xcf.imshow(view.xcf, extent=(low, high, high, low), cmap="viridis")
+        xcf.imshow(view.xcf, extent=(low, high, high, low), cmap="viridis", aspect="auto")
         xcf.plot(*shift, "+", color=style.CURVE_COLORS[1], markersize=12)
         xcf.set(xlim=(low / 2, high / 2), ylim=(high / 2, low / 2))
         title = f"XCF: ({shift[0][0]:+.1f}, {shift[1][0]:+.1f})"
@@ -69,7 +69,7 @@ class RefinementSteps(Study):
         shown = np.maximum(self.table["Error (°)"], SMALLEST_ERROR_SHOWN)
         curves.curve(errors, self.table["Iteration"], shown, 0, "", marker=True)
         errors.plot(iteration, shown[iteration], "o", color=style.CURVE_COLORS[1], markersize=9)
-        errors.set(yscale="log", box_aspect=1)
+        errors.set(yscale="log")
         errors.locator_params(axis="x", integer=True)
         curves.label(errors, "Iteration", "Error (°)", f"Error: {row['Error (°)'][0]:.3f}°")
 

@@ -44,7 +44,7 @@ class PseudoSymmetry(Study):
 
 
 def pseudo_symmetry(
-    master: EBSDMasterPattern | None = None, *, threshold: float = 0.5
+    master: EBSDMasterPattern | None = None, *, threshold: float = 0.4
 ) -> PseudoSymmetry:
     """Find the peaks of a master pattern's autocorrelation, other than its true symmetries.
 
@@ -56,7 +56,7 @@ def pseudo_symmetry(
         The default is nickel's.
     threshold
         The autocorrelation, over the whole sphere, from which a peak counts as a variant. An
-        annealing twin of nickel stays under 0.5, and is told apart without help.
+        annealing twin of nickel reaches about 0.2, and is told apart without help.
 
     Examples
     --------

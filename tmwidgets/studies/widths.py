@@ -30,9 +30,10 @@ class PeakWidth(Study):
     def _draw(self, figure: Figure) -> None:
         for axis, ax in zip(AXES, peak_axes(figure), strict=True):
             for number, method in enumerate(METHODS):
-                label = f"{method}: {self.summary[f'{method} FWHM about {axis} (°)']:.1f}°"
-                curves.curve(ax, ANGLES, self.table[f"{method} about {axis}"], number, label)
-            ax.legend(fontsize="small", title="FWHM", loc="upper right")
+                curves.curve(ax, ANGLES, self.table[f"{method} about {axis}"], number, method)
+            found = (f"{m} {self.summary[f'{m} FWHM about {axis} (°)']:.1f}°" for m in METHODS)
+            ax.set_title(f"FWHM: {', '.join(found)}", fontsize="small")
+        ax.legend(fontsize="small", loc="upper right")
 
 
 def peak_axes(figure: Figure) -> Sequence[Axes]:

@@ -106,6 +106,14 @@ class WorkbenchModel(SetupModel):
             lane="indexing",
         )
 
+    def cancel(self) -> None:
+        was_indexing = self.is_running("indexing")
+        super().cancel()
+        if was_indexing:
+            self.say(
+                "Cancelled. What is done is kept, and Resume in the Index step goes on from there."
+            )
+
     def try_region(self, limits: NDArray | None = None) -> None:
         """Index the points within x and y limits (2, 2); by default a few around the chosen one."""
         scan, recipe = self._require_scan(), self._recipe()

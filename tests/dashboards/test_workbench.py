@@ -1,0 +1,146 @@
+"""The workbench without a browser."""
+
+import ast
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import tmwidgets as tm
+from tests import truth
+from tests.io import vendor_files
+from tests.io.test_masters import NICKEL_CIF
+from tmwidgets.dashboards.workbench.layers import LAYERS
+from tmwidgets.dashboards.workbench.recipe import BUILT_IN
+
+IRON_CIF = (
+    NICKEL_CIF.replace("Nickel", "iron")
+    .replace("Ni1", "Fe1")
+    .replace("F m", "I m")
+    .replace("3.5240", "2.8665")
+)
+AWKWARD = "<b>'a' $x$" + ' "b"\nc' * (os.name == "posix")
+
+
+@pytest.fixture
+def iron(tmp_path):
+    (tmp_path / "iron.cif").write_text(IRON_CIF)
+    return str(tmp_path / "iron.cif")
+
+
+def indexed(signal=None, master=None):
+    panel = tm.dashboards.Workbench(signal, master).wait()
+    panel._model.index()
+    return panel.wait(), panel._model
+
+
+def test_the_script_repeats_the_analysis_and_its_repairs(iron, tmp_path):
+    raw = tm.data.polycrystal((12, 15), grains=4).data.copy()
+    raw[:2, :3] = tm.data.single_crystal((2, 3), master=tm.load_master_pattern(iron)).data
+    panel = tm.dashboards.Workbench(
+        vendor_files.write_up(tmp_path / "scan.up1", raw, 12, 15), BUILT_IN
+    )
+    model = panel.wait()._model
+    with pytest.raises(ValueError, match="Calibrate step"):
+        model.index()
+    model.calibrate()
+    assert np.allclose(panel.wait().detector.pc_average, (0.48, 0.26, 0.55), atol=0.004)
+    panel.update(pc_x=0.482, mask_radius=60, blur=10, tilt=2)
+    model.index()
+    first = panel.wait().result
+
+    model.add_phases([iron])
+    panel.wait().update(cutoff=0.5, variants=True)
+    model.repair()
+    repaired = panel.wait().result
+    assert np.flatnonzero(repaired.phase_id == 1).tolist() == [0, 1, 2, 15, 16, 17]
+    assert np.array_equal(repaired.scores[20:], first.scores[20:])
+    assert "6 new answers that scored higher" in panel.methods()
+    assert f"tmwidgets {tm.__version__}" in panel.methods()
+
+    (tmp_path / "again.py").write_text(panel.script("again.h5"), encoding="utf-8")
+    subprocess.run([sys.executable, "again.py"], cwd=tmp_path, check=True)
+    again = tm.load_map(tmp_path / "again.h5")
+    assert np.array_equal(again.phase_id, repaired.phase_id)
+    assert truth.errors(again.rotations, repaired.rotations).max() < 0.001
+    model.undo()
+    assert panel.result is first
+
+
+def test_each_mishap_says_what_to_do_and_keeps_the_map(iron, tmp_path):
+    panel, model = indexed()
+    before = panel.result
+
+    def fails_with(advice):
+        with pytest.raises((ValueError, OSError), match=advice):
+            panel.wait()
+        assert (model.status.state, panel.result) == ("failed", before)
+
+    (tmp_path / "notes.docx").write_text("Not patterns")
+    model.open_path(str(tmp_path / "notes.docx"))
+    fails_with("Export the patterns in one of these formats")
+    model.add_phases(["nikel"])
+    fails_with("Near matches")
+    model.remove_phase(0)
+    with pytest.raises(ValueError, match="Add a phase in the Data step"):
+        model.index()
+    model.add_phases([iron])
+    panel.wait()
+    model.index()
+    fails_with("match these phases poorly. Check the phases")
+    assert panel.update(step="Inspect", point=3).wait()._model.inspected.point == 3
+
+
+def test_cancel_keeps_what_is_done_and_resume_finishes():
+    panel, model = indexed()
+    whole, pending = panel.result, [model.cancel]
+    model.listen("map", lambda: pending and pending.pop()())
+    model.index()
+    assert 0 < panel.wait().result.is_indexed.sum() < whole.size
+    assert "Resume" in model.status.text
+    with pytest.raises(ValueError, match="Press Resume"):
+        panel.script()
+    model.resume()
+    assert truth.errors(panel.wait().result.rotations, whole.rotations).max() < 0.001
+    assert panel.maps[0] is whole
+    assert len(panel.maps) == 2
+
+
+def test_a_region_is_tried_without_replacing_the_map():
+    panel = tm.dashboards.Workbench().wait()
+    panel._model.try_region(np.array([[0, 2.1], [1.1, 0]]))
+    assert panel.wait()._model.trial.is_indexed.reshape(40, 50)[:3, :5].sum() == 15
+    assert (panel._model.trial.is_indexed.sum(), panel.result) == (15, None)
+
+
+def test_every_layer_draws_something_of_its_own():
+    panel, _ = indexed(tm.data.polycrystal((8, 10), grains=3), BUILT_IN)
+    pictures = {
+        panel.update(step="Inspect", layer=layer).wait()._canvases["Map"].png for layer in LAYERS
+    }
+    assert len(pictures) == len(LAYERS)
+
+
+def test_awkward_names_stay_text(tmp_path):
+    master, signal = tm.data.nickel_master(), tm.data.polycrystal((4, 5), grains=2)
+    master.phase.name = AWKWARD
+    path = vendor_files.write_up(tmp_path / f"{AWKWARD[3:]}.up1", signal.data, 4, 5)
+    panel = tm.dashboards.Workbench(path, master).wait()
+    panel.update(pc_x=0.48, pc_y=0.26, pc_z=0.55)._model.index()
+    panel.wait().update(step="Inspect").wait().update(step="Export")
+
+    def texts(widget):
+        own = [widget.value] if type(widget).__name__ == "Text" and hasattr(widget, "show") else []
+        return own + [text for child in getattr(widget, "children", ()) for text in texts(child)]
+
+    page = " ".join(texts(panel.widget))
+    assert "<b>" not in page
+    assert page.count("&lt;b&gt;&#x27;a&#x27; $x$") >= 2
+    svg = panel.export_figure(tmp_path / "map.svg", name="Map").read_text(encoding="utf-8")
+    assert r"\$x\$" in svg  # Not typeset as mathematics
+    strings = {
+        node.value for node in ast.walk(ast.parse(panel.script())) if isinstance(node, ast.Constant)
+    }
+    assert str(path) in strings

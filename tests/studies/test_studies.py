@@ -1,0 +1,128 @@
+import csv
+
+import numpy as np
+import pytest
+from orix.quaternion import Orientation, Rotation, symmetry
+
+import tmwidgets as tm
+from tests import truth
+from tmwidgets.core import sampling
+
+SMALL = truth.detector((64, 64), (0.5, 0.3, 0.6))
+
+
+@pytest.fixture
+def shown(tmp_path):
+    """Checks a study's figure and CSV file, and returns it."""
+
+    def check(study):
+        figure = study.plot()
+        figure.savefig(tmp_path / "study.png", dpi=20)
+        assert any(ax.get_xlabel() and ax.has_data() for ax in figure.axes)
+        study.to_csv(tmp_path / "study.csv")
+        with (tmp_path / "study.csv").open(encoding="utf-8-sig") as file:
+            header, *rows = csv.reader(file)
+        assert header == list(study.table)
+        assert {len(column) for column in study.table.values()} == {len(rows)}
+        return study
+
+    return check
+
+
+def test_the_grids_spacing_is_what_orix_measures(shown):
+    study = shown(tm.studies.grid_spacing(samplings=[14]))
+    grid = sampling.equispaced(np.radians(14), symmetry.O.to_matrix())
+    angles = Orientation.from_matrix(grid, symmetry.O).get_distance_matrix(
+        degrees=True, progressbar=False
+    )
+    nearest = np.where(angles > 0.01, angles, 99).min(axis=1)
+    assert np.allclose(study.neighbours[14], nearest, atol=0.01)
+    assert study.table["Mean (°)"][0] == pytest.approx(nearest.mean(), abs=0.01)
+
+
+def test_the_ndp_curve_is_that_of_kikuchipys_patterns(nickel, shown):
+    from tmwidgets.studies.peaks import ORIENTATION
+
+    study, detector = shown(tm.studies.peak_width()), truth.detector(**truth.LARGE)
+    angles, to_detector = study.table["Rotation (°)"], detector.sample_to_detector
+    turns = ~to_detector * Rotation.from_axes_angles((0, 0, 1), angles, degrees=True) * to_detector
+    patterns = truth.project(nickel, Rotation.from_matrix(ORIENTATION) * turns, detector).data
+    plain = np.corrcoef(patterns.reshape(len(angles), -1))[len(angles) // 2]
+    assert np.allclose(study.table["NDP about z"], plain, atol=0.02)
+    assert study.summary["NDP FWHM about z (°)"] == pytest.approx(
+        np.ptp(angles[plain > 0.5]), abs=1
+    )
+    assert study.summary["XCF FWHM about z (°)"] > 1.5 * study.summary["NDP FWHM about z (°)"]
+
+
+def test_a_pc_error_tilts_the_orientation_by_about_its_angle(shown):
+    table = shown(tm.studies.peak_width_sweep(pc_errors=[0, 0.02], sizes=[48])).table
+    assert table["Orientation error (°)"][0] < 0.02
+    assert table["Orientation error (°)"][1] == pytest.approx(np.degrees(0.02 / 0.6), rel=0.3)
+
+
+def test_a_librarys_memory_falls_with_the_cube_of_the_sampling(nickel, shown):
+    study = shown(tm.studies.cost(nickel, SMALL, samplings={"ndp": [7, 14], "xcf": [7, 14]}))
+    assert study.summary["Log-log slope of xcf memory"] == pytest.approx(-3, abs=0.25)
+    assert (
+        study.table["Library memory (MB)"][0] == 4 * 64**2 * study.table["Library entries"][0] / 1e6
+    )
+
+
+def test_a_maps_cost_counts_its_library(nickel, shown):
+    study = shown(tm.studies.map_cost(nickel, SMALL, sizes=[10], search="ndp", sampling=7))
+    assert 27 < study.summary["Peak memory (MB)"] < 100
+
+
+@pytest.mark.parametrize("refinement", ["log-polar", "least-squares"])
+def test_the_steps_undo_a_known_turn(refinement, shown):
+    centred = truth.detector((128, 128), (0.5, 0.5, 0.6))
+    table = shown(
+        tm.studies.refinement_steps(None, centred, offset=(0, 0, 4), refinement=refinement)
+    ).table
+    assert (table["Error (°)"][0], table["Turn (°)"][0]) == pytest.approx((4, -4), abs=0.15)
+    assert table["Error (°)"][-1] < 0.02
+
+
+def test_each_stage_lowers_the_error(nickel, shown):
+    study = shown(tm.studies.accuracy(nickel, SMALL, methods=[("xcf", "log-polar", 7.5)], count=20))
+    searched, once, twice, converged = study.summary.values()
+    assert 7.5 > searched > 1 > once > twice > converged
+
+
+def test_a_sparse_library_fails_and_is_not_recommended(nickel, shown):
+    study = shown(
+        tm.studies.success_rate(nickel, SMALL, samplings=[2, 20], noises=[1, 40], count=20)
+    )
+    assert study.recommended[1] == 2
+    assert np.isnan(study.recommended[40])
+
+
+@pytest.mark.parametrize(
+    ("name", "group", "axis", "angle"),
+    [
+        ("SiO2 (alpha", symmetry.D3, (0, 0, 1), 60),
+        ("CrFe", symmetry.D4, (0, 0, 1), 30),
+        ("GaN", symmetry.C6, (1, 0, 0), 180),
+    ],
+)
+def test_known_pseudo_symmetries_are_found(name, group, axis, angle, shown):
+    found = shown(tm.studies.pseudo_symmetry(truth.sht(name))).variants
+    known = Rotation.from_axes_angles(axis, [angle, -angle], degrees=True)
+    assert found.size == 1
+    assert truth.errors(Rotation(found.data.repeat(2, axis=0)), known, group).min() < 2
+
+
+def test_nickel_has_no_variants():
+    assert tm.studies.pseudo_symmetry().variants is None
+
+
+def test_a_single_crystal_spreads_less_than_with_hough_indexing(nickel, shown):
+    signal = tm.preprocess(tm.data.single_crystal((6, 8)))
+    study = shown(tm.studies.compare_maps(signal, nickel, **truth.PAPER))
+    assert study.summary["Ours: median KAM (°)"] < study.summary["Hough: median KAM (°)"] < 1
+    against_truth = tm.studies.compare_maps(signal, nickel, reference=signal.xmap)
+    plain = truth.errors(against_truth.xmap.rotations, signal.xmap.rotations)
+    assert np.allclose(
+        against_truth.table["Misorientation between the maps (°)"], plain, atol=0.005
+    )
