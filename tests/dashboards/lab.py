@@ -77,7 +77,8 @@ class Notebook:
         page.set_default_timeout(PATIENCE)
         expect.set_options(timeout=PATIENCE)
         page.goto(address.format("test.ipynb"))
-        page.wait_for_selector(".jp-Notebook-ExecutionIndicator[data-status='idle']")
+        session = "window.jupyterapp?.shell.currentWidget?.sessionContext"
+        page.wait_for_function(f"{session}?.isReady && {session}.session?.kernel?.status == 'idle'")
         self.panel = page.locator(".tmw-panel")
         self.status = self.panel.locator(".tmw-status")
 
