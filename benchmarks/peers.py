@@ -3,7 +3,6 @@
 import contextlib
 import io
 
-import numpy as np
 from orix.crystal_map import PhaseList
 from orix.sampling import get_sample_fundamental
 
@@ -20,7 +19,7 @@ class Ours:
 
     def __call__(self, signal, mask=None):
         xmap = tm.index(signal, self.master, show_progressbar=False, **self.method)
-        return xmap.rotations, xmap.is_indexed
+        return xmap
 
 
 class Dictionary:
@@ -49,7 +48,7 @@ class Dictionary:
                 initial_step=1,
                 rtol=1e-4,
             )
-        return xmap.rotations, np.ones(xmap.size, dtype=bool)
+        return xmap
 
 
 class Hough:
@@ -62,7 +61,7 @@ class Hough:
     def __call__(self, signal, mask=None):
         with _quiet():
             xmap = signal.hough_indexing(self.phases, self.indexer, verbose=0)
-        return xmap.rotations, xmap.is_indexed
+        return xmap
 
 
 @contextlib.contextmanager

@@ -16,7 +16,15 @@ def test_a_wrong_result_fails_under_the_projects_own_settings(tmp_path):
     assert "is 0.1°" in printed.text
     printed.text = printed.text.replace("is 0.1°", "is 0.9°")
     nbformat.write(notebook, tmp_path / "wrong.ipynb")
-    command = [sys.executable, "-m", "pytest", "-n0", "-c", "pyproject.toml", tmp_path / "wrong.ipynb"]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-n0",
+        "-c",
+        "pyproject.toml",
+        tmp_path / "wrong.ipynb",
+    ]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
     assert b"Cell outputs differ" in run.stdout
     assert b"1 failed, 1 passed" in run.stdout

@@ -69,6 +69,7 @@ class Rings:
         radii = spacing * (np.arange(max(2, round(reach / spacing))) + 0.5)
         radii *= min(1, WIDEST_RING / radii[-1])
 
+        self.count = len(radii)
         highest = 2 * np.pi * np.sin(radii) / (SHORTEST_WAVE * spacing) + 2
         self.harmonics = padded(int(highest[int(0.8 * len(radii))]), 2)
         self.azimuths = padded(int(AZIMUTHS_PER_HARMONIC * self.harmonics) - 8)

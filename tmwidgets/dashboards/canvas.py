@@ -226,7 +226,7 @@ class Canvas(anywidget.AnyWidget):
         figure.set_dpi(self._dpi)
         if "draw" in needs:
             for ax in figure.axes:  # Removed first, since clear() would rebuild each of them
-                figure.delaxes(ax)
+                ax.figure.delaxes(ax)
             figure.clear()
         if "draw" in needs or "layout" in needs:
             figure.set_layout_engine("compressed")

@@ -49,7 +49,7 @@ class PeakWidth(Panel[PeakWidthModel]):
             controls.slider(model, f"pc_error_{a}", f"PC error {a}", -0.1, 0.1, 0.005) for a in AXES
         ]
         sliders += [
-            controls.slider(model, "size", "Screen (pixels)", 24, 256, 1),
+            controls.slider(model, "size", "Screen size", 24, 256, 1),
             controls.slider(
                 model, "high_pass", "High-pass", 0, 10, 0.5, tooltip="Cycles per screen"
             ),
@@ -107,7 +107,7 @@ class PeakWidth(Panel[PeakWidthModel]):
 
     def _numbers(self) -> str:
         shown = [] if self.result is None else [("FWHM about x, y, z", self.result)]
-        shown += [(f"Pinned at {pin.settings.describe()}", pin.curves) for pin in self._model.pins]
+        shown += [(f"Pinned: {pin.settings.describe()}", pin.curves) for pin in self._model.pins]
         return "\n".join(f"{name}:  {_widths(study)}" for name, study in shown)
 
 

@@ -39,7 +39,7 @@ class Settings:
 
     def describe(self) -> str:
         return (
-            f"PC error ({', '.join(f'{value:g}' for value in self.pc_error)}), {self.size} pixels, "
+            f"PC error ({', '.join(f'{value:g}' for value in self.pc_error)}), {self.size} px, "
             f"{self.high_pass:g} to {self.low_pass:g} cycles, σ = {self.noise:g}"
         )
 

@@ -1,0 +1,107 @@
+"""How soon the panels answer: from a control's change to the picture that goes to the browser."""
+
+import gc
+import threading
+import time
+
+import numpy as np
+import psutil
+
+import tmwidgets as tm
+from benchmarks import large
+from benchmarks.common import in_new_process, table, timed
+from tmwidgets.dashboards.workbench.layers import LAYERS
+from tmwidgets.dashboards.workbench.model import Result
+from tmwidgets.dashboards.workbench.recipe import BUILT_IN
+
+
+def answer(canvas, act):
+    drawn = threading.Event()
+
+    def notice(_):
+        drawn.set()
+
+    canvas.observe(notice, "png")
+    seconds = timed(lambda: (act(), drawn.wait(60)))[0]
+    canvas.unobserve(notice, "png")
+    return seconds
+
+
+def summary(times):
+    return f"{np.median(times):.2f}", f"{max(times):.2f}"
+
+
+def peak_width():
+    panel = tm.dashboards.PeakWidth().wait()
+    canvas, rows, rng = panel._canvases["Correlation"], [], np.random.default_rng(0)
+
+    def move(name, value):
+        return answer(canvas, lambda: panel.update(**{name: float(value)}))
+
+    for name, values in {"pc_error_x": (-0.1, 0.1), "noise": (0, 5), "high_pass": (1, 9)}.items():
+        times = [move(name, value) for value in rng.uniform(*values, 15)]
+        rows.append([f"PeakWidth at 128×128: a move of `{name}`", *summary(times)])
+        panel.wait()
+    rows.append(
+        [
+            "The default FWHM sweep",
+            *summary([timed(tm.studies.peak_width_sweep)[0] for _ in range(2)]),
+        ]
+    )
+    resident = []
+    for _ in range(3):
+        for name in rng.choice(["pc_error_x", "pc_error_z", "noise", "high_pass"], 100):
+            move(name, rng.uniform(0, 0.1) * (1 if "pc" in name else 50))
+        panel.wait()
+        gc.collect()
+        resident.append(psutil.Process().memory_info().rss / 1e6)
+    return rows, resident
+
+
+def workbench(path, map_path):
+    """The map comes from the run on this same file, and is put in the panel as its result."""
+    panel = tm.dashboards.Workbench(path, BUILT_IN).wait()
+    model, rng = (
+        panel.update(**dict(zip(("pc_x", "pc_y", "pc_z"), large.PC, strict=True)))._model,
+        np.random.default_rng(0),
+    )
+    model._show([Result(model.scan, model._recipe(), tm.load_map(map_path))])
+    panel.update(step="Inspect").wait()
+    big, point = panel._canvases["Map"], panel._canvases["Point"]
+
+    def clicks():
+        times = []
+        for _ in range(12):
+            left, bottom, right, top = big.regions["map"]["box"]
+            click = {
+                "type": "click",
+                "name": "map",
+                "at": rng.uniform((left, bottom), (right, top)),
+            }
+            times.append(answer(point, lambda click=click: big.receive(click)))
+            time.sleep(0.2)
+        return times
+
+    rows = [["Workbench on a lazy 1,000×1,000 map: a click", *summary(clicks())]]
+    layers = {name: answer(big, lambda n=name: panel.update(layer=n)) for name in reversed(LAYERS)}
+    slowest = max(layers, key=layers.get)
+    rows.append([f"A change of layer (the slowest is {slowest})", *summary(list(layers.values()))])
+    model.index()
+    while model.current.job is None:
+        time.sleep(0.1)
+    rows.append(["A click while it is being indexed", *summary(clicks())])
+    rows.append(["Cancel", *summary([timed(lambda: (panel.cancel(), model.wait()))[0]])])
+    return rows
+
+
+def run(folder):
+    rows, resident = in_new_process(peak_width)
+    if (folder / "million.h5").exists():  # The large maps' part leaves it
+        rows += in_new_process(workbench, folder / "1000.up1", folder / "million.h5")
+    return f"""## Dashboards
+
+From a control's change to the finished picture, in the kernel; the browser's own time is left out.
+
+{table(["", "Median (s)", "Longest (s)"], rows)}
+After 100, 200 and 300 more slider moves, PeakWidth's process holds {", ".join(f"{each:.0f}" for each in resident)} MB.
+"""

@@ -1,0 +1,182 @@
+"""Files of a million patterns, more cores, and what a cluster would move."""
+
+import pickle
+
+import dask
+import h5py
+from distributed import Client, LocalCluster
+
+import tmwidgets as tm
+from benchmarks.common import DETECTORS, in_new_process, median_time, peak_memory, table, timed
+from tests import truth
+from tests.io import vendor_files
+from tmwidgets.indexing import cluster
+from tmwidgets.indexing.job import Job
+from tmwidgets.indexing.master import prepare_masters
+from tmwidgets.indexing.settings import Settings
+
+PC = tuple(DETECTORS[60].pc[0])
+
+
+def raw_rows():
+    """Two rows of 1,000 raw patterns, which a file repeats."""
+    return tm.data.polycrystal((40, 50), detector=DETECTORS[60], grains=40).data.reshape(
+        2, 1000, 60, 60
+    )
+
+
+def write_up1(path, block, rows):
+    vendor_files.write_up(path, block, rows, block.shape[1])
+    with path.open("ab") as file:
+        for _ in range(rows // len(block) - 1):
+            file.write(block.tobytes())
+    return path
+
+
+def write_hdf5(path, block, rows):
+    with h5py.File(path, "w") as file:
+        file["scan/EBSD/Header/nRows"], file["scan/EBSD/Header/nColumns"] = [rows], [1000]
+        patterns = file.create_dataset("scan/EBSD/Data/Pattern", (1000 * rows, 60, 60), "u1")
+        for start in range(0, len(patterns), 2000):
+            patterns[start : start + 2000] = block.reshape(-1, 60, 60)
+    return path
+
+
+def from_file(path, lazy=True, keep=None):
+    """Patterns/s, the peak GB, and the share indexed, from opening the file to the map."""
+    master = tm.data.nickel_master()
+    truth.index(tm.preprocess(tm.data.nickel()), master)
+    held = None if lazy else tm.load(path, pc=PC, lazy=False)
+    with peak_memory() as memory:
+        seconds, xmap = timed(
+            lambda: truth.index(tm.preprocess(held or tm.load(path, pc=PC, lazy=True)), master)
+        )
+        peak = memory.peak
+    if keep is not None:
+        tm.save(keep, xmap)
+    return xmap.size / seconds, peak, xmap.is_indexed.mean()
+
+
+def scaling(path):
+    master, signal = tm.data.nickel_master(), tm.preprocess(tm.load(path, pc=PC, lazy=True))
+    times = {}
+    for cores in (1, 2):
+        with dask.config.set(num_workers=cores):
+            truth.index(signal.inav[:, :2], master)
+            times[f"{cores} threads"] = median_time(lambda: truth.index(signal, master))
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as workers, Client(workers):
+        truth.index(signal.inav[:, :8], master)
+        times["cluster"] = median_time(lambda: truth.index(signal, master))
+    return signal.data.shape[0] * 1000 / times["1 threads"], [
+        times["1 threads"] / times[k] for k in ("2 threads", "cluster")
+    ]
+
+
+def traffic(path):
+    job = Job(
+        tm.preprocess(tm.load(path, pc=PC)),
+        prepare_masters(tm.data.nickel_master()),
+        None,
+        Settings(),
+    )
+    seconds, tasks = timed(
+        lambda: [
+            pickle.dumps((t.wanted, t.points, t.sources, dask.optimize(t.patterns)))
+            for t in job._tasks(100)
+        ]
+    )
+    points = job.layout.size // len(tasks)
+    return (
+        len(cluster._packed(job.indexer)),
+        points,
+        len(tasks[0]),
+        points * (job.solutions.itemsize + 8),
+        seconds / len(tasks),
+    )
+
+
+def map_files(path):
+    xmap, rows = tm.load_map(path), []
+    for suffix in (".h5", ".ang", ".ctf"):
+        saving = timed(tm.save, path.with_name(f"copy{suffix}"), xmap)[0]
+        rows.append(
+            [
+                suffix,
+                f"{saving:.1f}",
+                f"{timed(tm.load_map, path.with_name(f'copy{suffix}'))[0]:.1f}",
+            ]
+        )
+    return rows, timed(lambda: tm.plot.ipf_map(xmap).savefig(path.with_suffix(".png")))[0]
+
+
+def run(folder):
+    block = raw_rows()
+    detector = truth.detector((1024, 1244), PC)
+    huge = tm.data.polycrystal((2, 10), detector=detector).data
+    small, million = (write_up1(folder / f"{rows}.up1", block, rows) for rows in (100, 1000))
+    found = {"100,000 in memory": in_new_process(from_file, small, False)}
+    found["100,000, `.up1`"] = in_new_process(from_file, small)
+    found["1,000,000, `.up1`"] = in_new_process(from_file, million, True, folder / "million.h5")
+    for name, write in {
+        "1,000,000, HDF5": lambda: write_hdf5(folder / "scan.h5", block, 1000),
+        "2,000 of 1244×1024, `.up1`": lambda: write_up1(folder / "huge.up1", huge, 200),
+    }.items():
+        found[name] = in_new_process(from_file, path := write())
+        path.unlink()
+    in_memory = found["100,000 in memory"][0]
+    rows = [
+        [
+            name,
+            f"{rate:,.0f}",
+            f"{rate / in_memory:.0%}" * ("1244" not in name),
+            f"{peak:.2f}",
+            f"{share:.1%}",
+        ]
+        for name, (rate, peak, share) in found.items()
+    ]
+    growth = 10 * found["100,000, `.up1`"][0] / found["1,000,000, `.up1`"][0]
+    rate, gains = in_new_process(scaling, write_up1(folder / "48.up1", block, 48))
+    library, points, sent, returned, planning = traffic(million)
+    files, plotting = map_files(folder / "million.h5")
+    return f"""## Large maps
+
+Raw 60×60 patterns unless stated, from opening the file through `preprocess` to the map. The files
+had just been written, so they came from the system's cache and not from the disk. Memory is the whole
+process's resident peak.
+
+{table(["Patterns", "Patterns/s", "Of the rate in memory", "Memory (GB)", "Indexed"], rows)}
+Ten times the patterns take {growth:.1f} times as long. On 48,000 patterns, two threads are {
+        gains[0]:.2f} times
+as fast as one, and a `LocalCluster` of two processes {gains[1]:.2f} times.
+
+{table(["A million-point map as", "Save (s)", "Load (s)"], files)}
+Plotting its IPF map takes {plotting:.1f} s.
+
+### On a cluster
+
+{
+        table(
+            ["For the million-point file", ""],
+            [
+                [
+                    "One core's time for a pattern, reading and correcting included",
+                    f"{1e6 / rate:.0f} µs",
+                ],
+                ["The library, sent once to each worker", f"{library / 1e6:.1f} MB"],
+                [
+                    "Patterns in a task, which its worker reads",
+                    f"{points:,} ({points * 3600 / 1e6:.1f} MB)",
+                ],
+                ["Sent with a task", f"{sent / 1e3:.0f} kB"],
+                ["Returned by a task", f"{returned / 1e3:.0f} kB"],
+                ["A task's work", f"{points / rate:.2f} s"],
+                ["The client's time to prepare a task", f"{1e3 * planning:.1f} ms"],
+                [
+                    "Cores that one client can keep busy, by that alone",
+                    f"{points / rate / planning:.0f}",
+                ],
+                ["What 100 cores would read", f"{100 * rate * 3600 / 1e9:.1f} GB/s"],
+            ],
+        )
+    }"""
