@@ -7,6 +7,7 @@ from orix.crystal_map import PhaseList
 from orix.sampling import get_sample_fundamental
 
 import tmwidgets as tm
+from tmwidgets.studies.hough import import_pyebsdindex
 
 DICTIONARY_SAMPLING = 3
 
@@ -55,6 +56,7 @@ class Hough:
     """PyEBSDIndex on the CPU; its numba kernels use every core."""
 
     def __init__(self, master, detector):
+        import_pyebsdindex()
         self.phases = PhaseList(master.phase)
         self.indexer = detector.get_indexer(self.phases)
 

@@ -69,7 +69,8 @@ def test_a_folder_of_real_images_needs_only_a_master(superalloy, tmp_path):
     assert main(["index", "scan", *MASTER, "-o", "map.ctf", "--quiet"]) == 0
     xmap, (points, reference) = tm.load_map("map.ctf"), truth.superalloy_reference()
     assert xmap.shape == (100, 100)
-    assert np.mean(truth.errors(xmap.rotations[points], reference) < 1) > 0.97
+    # The reference has its own PC, and 0.01 in that is 1°.
+    assert np.mean(truth.errors(xmap.rotations[points], reference) < 2) > 0.985
 
 
 def test_lab_copies_the_notebooks_but_never_over_edits(tmp_path):

@@ -159,4 +159,5 @@ def test_the_workbench_from_an_unknown_pc_to_a_ctf(notebook, superalloy):
         tm.load_map(notebook.folder / "map.ctf"),
         truth.superalloy_reference(),
     )
-    assert np.mean(truth.errors(xmap.rotations[points], reference) < 1) > 0.97
+    # The reference has its own PC, and 0.01 in that is 1°.
+    assert np.mean(truth.errors(xmap.rotations[points], reference) < 2) > 0.985

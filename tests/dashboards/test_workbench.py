@@ -139,7 +139,7 @@ def test_awkward_names_stay_text(tmp_path):
     assert "<b>" not in page
     assert page.count("&lt;b&gt;&#x27;a&#x27; $x$") >= 2
     svg = panel.export_figure(tmp_path / "map.svg", name="Map").read_text(encoding="utf-8")
-    assert r"\$x\$" in svg  # Not typeset as mathematics
+    assert svg.count('href="#DejaVuSans-24"') == 2  # Both dollar signs: it is not mathematics
     strings = {
         node.value for node in ast.walk(ast.parse(panel.script())) if isinstance(node, ast.Constant)
     }

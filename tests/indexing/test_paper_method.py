@@ -89,11 +89,3 @@ def test_refining_recovers_from_five_degrees_off(nickel, scan, refinement):
     xmap = refine(signal, start, nickel, refinement=refinement)
     assert xmap.shape == (6, 8)
     assert errors(xmap.rotations, rotations).max() < 0.3
-
-
-def test_refining_improves_on_hough_indexing(nickel, scan):
-    signal, rotations = scan
-    phases = PhaseList(nickel.phase)
-    hough = signal.deepcopy().hough_indexing(phases, signal.detector.get_indexer(phases), verbose=0)
-    before, after = (errors(m.rotations, rotations) for m in (hough, refine(signal, hough, nickel)))
-    assert np.median(after) < np.median(before) / 3

@@ -117,10 +117,15 @@ def test_nickel_has_no_variants():
     assert tm.studies.pseudo_symmetry().variants is None
 
 
-def test_a_single_crystal_spreads_less_than_with_hough_indexing(nickel, shown):
+def test_a_single_crystal_spreads_less_than_houghs_map_which_refining_improves(nickel, shown):
     signal = tm.preprocess(tm.data.single_crystal((6, 8)))
     study = shown(tm.studies.compare_maps(signal, nickel, **truth.PAPER))
     assert study.summary["Ours: median KAM (°)"] < study.summary["Hough: median KAM (°)"] < 1
+    refined = truth.refine(signal, study.reference, nickel, refinement="log-polar")
+    before, after = (
+        truth.errors(m.rotations, signal.xmap.rotations) for m in (study.reference, refined)
+    )
+    assert np.median(after) < np.median(before)
     against_truth = tm.studies.compare_maps(signal, nickel, reference=signal.xmap)
     plain = truth.errors(against_truth.xmap.rotations, signal.xmap.rotations)
     assert np.allclose(

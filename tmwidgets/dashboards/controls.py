@@ -55,9 +55,11 @@ def bind(model: Model, setting: str, control: widgets.ValueWidget) -> widgets.Va
             following.now = False
 
     def lead(change: Any) -> None:
-        if not getattr(following, "now", False):
+        # The browser echoes a slider's value with rounding errors, which are not moves.
+        value = round(change.new, 9) if isinstance(change.new, float) else change.new
+        if not getattr(following, "now", False) and value != getattr(model.settings, setting):
             with model.reporting():
-                model.update(**{setting: change.new})
+                model.update(**{setting: value})
             follow()
 
     follow()

@@ -29,8 +29,9 @@ PROBES = 4  # Patterns that are searched over every PC
 SAME_GRAIN = 5.0  # Degrees
 # A pattern that scores under this share of the best few is from a boundary or a particle.
 GOOD_SHARE = 0.6
-# A right PC and phase leave the fifth-best match below 0.55 of the best, and a wrong one above 0.7.
-RANK_OF_FALSE_MATCH, POOR_RATIO = 5, 0.68
+# A right PC and phase leave the fifth-best match under a third of the best. A wrong phase leaves it
+# above half, unless it has the same lattice or the PC can move to mimic it.
+RANK_OF_FALSE_MATCH, POOR_RATIO = 5, 0.45
 POOR_SCATTER = 0.03
 # A tilted sample sends its electrons downward, so screens are mounted with the PC above this.
 LOWEST_USUAL_Y, STEEP_TILT = 0.615, 45.0

@@ -1,22 +1,19 @@
 """A map beside Hough indexing's, or any other: the paper's Figs. 9 to 11."""
 
-import contextlib
-import io
 from dataclasses import dataclass
 
 import numpy as np
 from kikuchipy.detectors import EBSDDetector
 from kikuchipy.signals import EBSD
 from matplotlib.figure import Figure
-from orix.crystal_map import CrystalMap, PhaseList
+from orix.crystal_map import CrystalMap
 
-from tmwidgets.core.messages import optional
 from tmwidgets.indexing import inputs
 from tmwidgets.indexing.api import index
-from tmwidgets.indexing.crystal_maps import assemble, layout_of, told_apart
-from tmwidgets.indexing.master import Masters, prepare_masters
+from tmwidgets.indexing.master import Masters
 from tmwidgets.plot import curves, distributions, maps, measures, overview, patterns, style
 from tmwidgets.plot.grid import Grid
+from tmwidgets.studies.hough import hough_map
 from tmwidgets.studies.study import Study
 
 # The default cut-off lies this many robust standard deviations under the median.
@@ -101,7 +98,7 @@ def compare_maps(
     detector = inputs.checked_detector(signal, detector)
     names = ("Hough" if reference is None else "Reference", "Ours")
     if reference is None:
-        reference = _hough(signal, master, detector)
+        reference = hough_map(signal, master, detector)
     xmap = index(
         signal,
         master,
@@ -139,14 +136,3 @@ def compare_maps(
     summary |= {"Cut-off": cutoff, "Points under it (%)": 100 * np.mean(~(quality >= cutoff))}
     floats = {key: float(value) for key, value in summary.items()}
     return MapComparison(table, floats, xmap, reference, signal, master, names, centre)
-
-
-def _hough(signal: EBSD, master: Masters, detector: EBSDDetector) -> CrystalMap:
-    optional("pyebsdindex", "Hough indexing")
-    phases = dict(enumerate(told_apart([each.phase for each in prepare_masters(master)])))
-    layout, listed = layout_of(signal), PhaseList(phases)
-    flat, detector = EBSD(np.array(signal.data).reshape(-1, *detector.shape)), detector.deepcopy()
-    detector.pc = detector.pc_flattened
-    with contextlib.redirect_stdout(io.StringIO()):
-        found = flat.hough_indexing(listed, detector.get_indexer(listed), verbose=0)
-    return assemble(layout, found.rotations.data, found.phase_id, phases, {})

@@ -27,7 +27,7 @@ class IndexStep(Step):
 
     def build(self) -> list[widgets.Widget]:
         model = self.model
-        self._map = self.map_canvas("Indexing", self._draw, ["map", "trial", "quality"], (8.4, 3.3))
+        self._map = self.map_canvas("Indexing", self._draw, ["map", "trial", "quality"], (8.4, 4.0))
         hint = "The part that the map is zoomed to, or else 400 points around the marked one"
         return [
             controls.row(
@@ -82,8 +82,8 @@ class InspectStep(Step):
     def build(self) -> list[widgets.Widget]:
         model = self.model
         self._images: list[AxesImage] = []
-        self.map = self.map_canvas("Map", self._draw_map, ["map"], (5.2, 3.5))
-        self._point = self.canvas("Point", self._draw_point, [], size=(3.2, 3.5))
+        self.map = self.map_canvas("Map", self._draw_map, ["map"], (5.2, 3.9))
+        self._point = self.canvas("Point", self._draw_point, [], size=(3.2, 3.9))
         plane = controls.numbers(model, "plane", "Plane (hkl)", "1, 1, 1")
         plane.layout = {"width": "190px", "visibility": "hidden"}
 
@@ -167,8 +167,8 @@ class RepairStep(Step):
 
     def build(self) -> list[widgets.Widget]:
         model = self.model
-        counts = self.canvas("Cut-off", self._draw_histogram, ["map"], size=(4.0, 3.1))
-        points = self.map_canvas("Doubtful points", self._draw_map, ["map"], (4.4, 3.1))
+        counts = self.canvas("Cut-off", self._draw_histogram, ["map"], size=(3.8, 3.6))
+        points = self.map_canvas("Doubtful points", self._draw_map, ["map"], (4.6, 3.6))
         counts.on_drag("histogram", self._drag)
         self.on_change(("measure", "cutoff"), lambda: self.redraw(counts))
         self.on_change(("measure", "cutoff"), lambda: self.redraw(points))

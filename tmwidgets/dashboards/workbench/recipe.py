@@ -13,7 +13,7 @@ from orix.crystal_map import CrystalMap
 import tmwidgets as tm
 
 BUILT_IN = "nickel (built in)"
-EXAMPLE = {"shape": (40, 50), "noise": 2.0}
+EXAMPLE = {"shape": (40, 50), "noise": 1.0}
 
 
 def arguments(*first: str, **options: Any) -> str:

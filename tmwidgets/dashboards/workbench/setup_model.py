@@ -42,15 +42,13 @@ class SetupModel(Model):
 
         self.run(lambda job: Scan(source), show, label="Opening", lane="scan")
 
-    def open_path(self, text: str, shape: str = "", step: float = 0.0) -> None:
+    def open_path(self, text: str, shape: str = "", step: float | None = None) -> None:
         if not text.strip():
             raise ValueError("Type the path of a file or of a folder of images, or browse to one.")
         sizes = shape.lower().replace("×", " ").replace("x", " ").replace(",", " ").split()
         if not all(size.isdecimal() for size in sizes):
             raise ValueError(f"The grid is its rows and columns, as in 100, 120, not {shape!r}.")
-        self.open(
-            Source(Path(text).expanduser().resolve(), tuple(map(int, sizes)) or None, step or None)
-        )
+        self.open(Source(Path(text).expanduser().resolve(), tuple(map(int, sizes)) or None, step))
 
     def add_phases(
         self, sources: Sequence[str | Phase], energy: float | None = None, quiet: bool = False

@@ -22,12 +22,12 @@ class DataStep(Step):
     def build(self) -> list[widgets.Widget]:
         model, file = self.model, Picker("Patterns", "A vendor's file, or a folder of images")
         grid = widgets.Text(description="Grid", placeholder="rows, columns", **SMALL_FIELD)
-        step = widgets.FloatText(description="Step (µm)", tooltip="0 for the file's", **SMALL_FIELD)
+        step = widgets.Text(description="Step (µm)", placeholder="file's", **SMALL_FIELD)
         opening = controls.button(
-            model, "Open", lambda: model.open_path(file.field.value, grid.value, step.value)
+            model, "Open", lambda: model.open_path(file.field.value, grid.value, _number(step))
         )
-        quality = self.map_canvas("Pattern quality", self._draw_quality, ["quality"], (3.6, 2.7))
-        preview = self.canvas("Preview", self._draw_preview, ["preview"], size=(4.8, 2.7))
+        quality = self.map_canvas("Pattern quality", self._draw_quality, ["quality"], (3.8, 3.1))
+        preview = self.canvas("Preview", self._draw_preview, ["preview"], size=(4.6, 3.1))
         return [
             controls.row(*file.widgets, grid, step, opening),
             self._phase_row(),
@@ -54,9 +54,9 @@ class DataStep(Step):
             [BUILT_IN, *(entry.label for entry in master_catalogue.entries())],
         )
         source = Picker("Phase", "A name, a master pattern or a CIF", names)
-        energy = widgets.FloatText(
+        energy = widgets.Text(
             description="kV",
-            tooltip="0 for the default",
+            placeholder="auto",
             style=controls.LABEL_STYLE,
             layout={"width": "80px"},
         )
@@ -72,7 +72,7 @@ class DataStep(Step):
         add = controls.button(
             model,
             "Add",
-            lambda: model.add_phases([source.field.value.strip()], energy.value or None),
+            lambda: model.add_phases([source.field.value.strip()], _number(energy)),
         )
         remove = controls.button(model, "Remove", lambda: model.remove_phase(listed.value))
         return controls.row(*source.widgets, energy, add, listed, remove)
@@ -181,3 +181,10 @@ def _conventions(detector: EBSDDetector) -> str:
     x, y, distance = detector.pc_emsoft()[0]
     unit = "pixels" if detector.px_size == 1 else "µm"
     return ";  ".join([*shown, f"EMsoft 5 ({x:.1f}, {y:.1f}, {distance:,.0f} {unit})"])
+
+
+def _number(field: widgets.Text) -> float | None:
+    try:
+        return float(field.value.replace(",", ".")) if field.value.strip() else None
+    except ValueError:
+        raise ValueError(f"{field.description} takes a number, not {field.value!r}.") from None
