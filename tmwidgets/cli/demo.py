@@ -1,6 +1,8 @@
 """Index real nickel patterns and a simulated map, and write a figure. Needs no network."""
 
 import argparse
+import subprocess
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -31,9 +33,15 @@ def run(options: argparse.Namespace) -> None:
     if options.output.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"Cannot write {options.output}: end the name with .png, .svg or .pdf.")
     outputs.require_free(options.output, overwrite=True)
-    print("The first run compiles the numerics, which takes up to a minute.", flush=True)
-    master, real = tm.data.nickel_master(), tm.preprocess(tm.data.nickel())
-    simulated = tm.preprocess(tm.data.polycrystal(MAP_SHAPE))
+    print("The first run compiles kikuchipy's numerics and ours: a minute or two.", flush=True)
+    # numba compiles one function at a time, so ours go to a second process while kikuchipy loads.
+    with subprocess.Popen([sys.executable, "-m", "tmwidgets.core.warm_up"]):
+        master, raw, known = (
+            tm.data.nickel_master(),
+            tm.data.nickel(),
+            tm.data.polycrystal(MAP_SHAPE),
+        )
+    real, simulated = tm.preprocess(raw), tm.preprocess(known)
     for name, method in METHODS.items():
         print(f"{name}:", flush=True)
         xmap = tm.index(real, master, show_progressbar=False, **method)

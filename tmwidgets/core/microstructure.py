@@ -12,6 +12,8 @@ from tmwidgets.core.compiled import helper, kernel
 SURELY_NEAREST = np.cos(np.radians(30) / 2)
 # Directions on a sector's edge must not fall between two sectors by rounding.
 EDGE_TOLERANCE = 1e-9
+# Of a cosine from 1. Up to here, three terms of arccos's series are right to 1e-7°.
+SMALL_FALL = 0.01
 
 
 @kernel
@@ -38,7 +40,11 @@ def pair_angles(
             best = max(best, abs(cosine))
             if best > enough:
                 break
-        angles[i] = np.degrees(2 * np.arccos(min(best, 1.0)))
+        fall = max(1 - best, 0.0)
+        if fall < SMALL_FALL:  # Most neighbours; the series is several times as quick
+            angles[i] = np.degrees(2 * np.sqrt(2 * fall) * (1 + fall / 12 + 3 * fall * fall / 160))
+        else:
+            angles[i] = np.degrees(2 * np.arccos(best))
     return angles
 
 

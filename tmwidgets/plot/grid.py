@@ -11,6 +11,7 @@ from matplotlib.image import AxesImage
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 
+from tmwidgets.indexing.orix_internals import coordinate
 from tmwidgets.plot.style import plain
 
 # Hexagons are drawn with as many pixels each as fit in an image of this size.
@@ -19,6 +20,7 @@ HEXAGON_IMAGE_PIXELS = 600_000
 THINNEST_BOX = 0.4
 # More cells than this for each point means that the points are scattered, not on a grid.
 MOST_CELLS_PER_POINT = 10_000
+SAMPLED = 20_000
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,11 @@ def _positions(xmap: Any) -> tuple[NDArray, NDArray, Any]:
     if xmap.size == 0:
         raise ValueError("The map has no points. Select at least one.")
     prop = xmap.prop
-    x, y = (prop["scan_x"], prop["scan_y"]) if "scan_x" in prop else (xmap.x, xmap.y)
+    x, y = (
+        (prop["scan_x"], prop["scan_y"])
+        if "scan_x" in prop
+        else (coordinate(xmap, "x"), coordinate(xmap, "y"))
+    )
     nowhere = np.zeros(xmap.size)
     return nowhere if x is None else x, nowhere if y is None else y, xmap.scan_unit
 
@@ -185,6 +191,13 @@ def _signal_positions(signal: Any) -> tuple[NDArray, NDArray, Any]:
 
 def _levels(positions: NDArray) -> tuple[NDArray[np.intp], float]:
     """Each position's whole number of steps from the first, and the step (0 if there is none)."""
+    if len(positions) > 4 * SAMPLED:  # Sorting them all is slow, and a sample nearly always tells
+        ends = [positions.min(), positions.max()]
+        stride = len(positions) // SAMPLED
+        step = _levels(np.concatenate([ends, positions[:SAMPLED], positions[::stride]]))[1]
+        steps = (positions - ends[0]) / (step or 1)
+        if np.abs(steps - (whole := np.rint(steps))).max() < 0.1:
+            return whole.astype(np.intp), step
     distinct = np.unique(positions).astype(np.float64)
     gaps = np.diff(distinct)
     if len(gaps) == 0:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from orix.quaternion import Rotation
 
 from tmwidgets.core import microstructure, rotations
+from tmwidgets.indexing.orix_internals import best_quaternions
 from tmwidgets.indexing.symmetry import proper_rotations
 from tmwidgets.plot.grid import Grid
 
@@ -28,8 +29,7 @@ class Orientations:
     def __init__(self, xmap: "CrystalMap") -> None:
         if not hasattr(xmap, "phase_id"):
             raise TypeError(f"Expected an orix CrystalMap, not {type(xmap).__name__}.")
-        best = xmap.rotations.data.reshape(xmap.size, -1, 4)[:, 0]
-        self.quaternions = np.ascontiguousarray(best, dtype=np.float64)
+        self.quaternions = best = best_quaternions(xmap)
         self.phase_id = np.where(np.isfinite(best[:, 0]), xmap.phase_id, -1).astype(np.int16)
         self.phases: dict[int, Phase] = {
             i: phase for i, phase in xmap.phases if i >= 0 and (self.phase_id == i).any()
@@ -40,7 +40,8 @@ class Orientations:
         angles = np.full(len(first), np.nan)
         left, right = self.phase_id[first], self.phase_id[second]
         for i, phase in self.phases.items():
-            pairs = (left == i) & (right == i)
+            among = (left == i) & (right == i)
+            pairs = slice(None) if among.all() else among
             q = self.quaternions
             angles[pairs] = _disorientations(q, first[pairs], q, second[pairs], phase)
         return angles

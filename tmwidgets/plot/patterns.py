@@ -15,6 +15,7 @@ from tmwidgets.core import rotations
 from tmwidgets.indexing import inputs
 from tmwidgets.indexing.crystal_maps import layout_of
 from tmwidgets.indexing.master import Master, Masters, prepare_masters
+from tmwidgets.indexing.orix_internals import best_quaternions
 from tmwidgets.indexing.phase_matching import masters_for_phases
 from tmwidgets.indexing.provenance import provenance_of
 from tmwidgets.indexing.sampling_patterns import pattern_at
@@ -66,7 +67,7 @@ def pattern_match(
     own = masters_for_phases(xmap, masters).get(int(xmap.phase_id[point]))
     simulated = None
     if own is not None:
-        quaternion = xmap.rotations.data.reshape(xmap.size, -1, 4)[point, 0]
+        quaternion = best_quaternions(xmap)[point]
         simulated = simulation_at(masters[own], quaternion, detector, point)
     axes = style.new_figure((9, 3.3)).subplots(1, 3) if axes is None else axes
     draw_match(axes, pattern_at(data, point), simulated)

@@ -19,6 +19,7 @@ from tmwidgets.dashboards.workbench.setup_model import SetupModel
 from tmwidgets.indexing import repairs
 from tmwidgets.indexing.inspection import Estimate, Match
 from tmwidgets.indexing.job import Job
+from tmwidgets.indexing.orix_internals import best_quaternions
 from tmwidgets.indexing.settings import Settings
 
 POOR_FIT = (
@@ -48,7 +49,7 @@ class Result:
     @cached_property
     def _columns(self) -> tuple[NDArray, NDArray, NDArray]:
         """orix copies the whole column at each access."""
-        return self.xmap.phase_id, self.xmap.rotations.data, self.xmap.scores
+        return self.xmap.phase_id, best_quaternions(self.xmap), self.xmap.scores
 
 
 class WorkbenchModel(SetupModel):

@@ -1,0 +1,59 @@
+"""Files of every format version still open, whole. Add a folder for each; never change one."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tmwidgets as tm
+from tests import truth
+
+FOLDERS = sorted(Path(__file__).parent.glob("format-*"))
+every_version = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+
+def patterns():
+    """What the stored files were made from: kikuchipy's nickel, its middle pattern blank."""
+    signal = tm.data.nickel()
+    signal.data = (signal.data.astype(np.int16) - signal.static_background).astype(np.float32)
+    signal.data[1, 1] = 0
+    return signal
+
+
+@every_version
+@pytest.mark.parametrize("name", ["map.h5", "map.ang", "map.ctf", "run.checkpoint"])
+def test_a_stored_map_opens(folder, name):
+    xmap, known = tm.load_map(folder / name), tm.data.nickel()
+    assert (xmap.shape, xmap.dx, xmap.scan_unit) == ((3, 3), 1.5, "um")
+    assert xmap.phase_id.tolist() == [0, 0, 0, 0, -1, 0, 0, 0, 0]
+    assert (xmap.phases[0].name, xmap.phases[0].space_group.number) == ("ni", 225)
+    assert np.delete(tm.plot.misorientation(xmap, known.xmap), 4).max() < 0.7
+    assert 0.01 < xmap.uncertainty[0] < 0.2
+    assert np.allclose(xmap.provenance.detector.pc_average, known.detector.pc_average, atol=1e-5)
+    assert xmap.provenance.settings["search"] == "ring"
+    if name in ("map.h5", "run.checkpoint"):
+        assert xmap.rotations.shape == xmap.scores.shape == (9, 2)
+        assert xmap.provenance.detector.pc.shape == (3, 3, 3)
+        assert xmap.provenance.masters[0]["energy"] == 20
+
+
+@every_version
+def test_a_stored_checkpoint_resumes_with_nothing_to_do(folder, tmp_path):
+    path = shutil.copy(folder / "run.checkpoint", tmp_path)
+    xmap = truth.index(patterns(), tm.data.nickel_master(), keep_n=2, checkpoint=path)
+    assert Path(path).read_bytes() == (folder / "run.checkpoint").read_bytes()
+    assert np.array_equal(xmap.scores, tm.load_map(folder / "map.h5").scores, equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("map.ang", b"tmwidgets format 1", b"tmwidgets format 99"),
+        ("run.checkpoint", b"checkpoint\n\x01", b"checkpoint\n\x63"),
+    ],
+)
+def test_a_later_version_asks_for_an_upgrade(name, old, new, tmp_path):
+    (tmp_path / name).write_bytes((FOLDERS[0] / name).read_bytes().replace(old, new))
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        tm.load_map(tmp_path / name)

@@ -1,0 +1,47 @@
+"""A program written against a release keeps working: public_names.txt may only grow."""
+
+import argparse
+import dataclasses
+import inspect
+from pathlib import Path
+
+import tmwidgets as tm
+from tmwidgets.cli import build_parser
+
+LISTED = Path(__file__).with_name("public_names.txt")
+
+
+def signature(name, function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    return f"{name}{found.replace(parameters=bare, return_annotation=found.empty)}"
+
+
+def public_names(module, prefix):
+    for name in module.__all__:
+        value, name = getattr(module, name), f"{prefix}.{name}"
+        if inspect.ismodule(value):
+            yield from public_names(value, name)
+            continue
+        yield name if dataclasses.is_dataclass(value) else signature(name, value)
+        for base in getattr(value, "__mro__", ()):
+            for member, own in vars(base).items():
+                if base.__module__.startswith("tmwidgets") and not member.startswith("_"):
+                    yield (
+                        signature(f"{name}.{member}", own) if callable(own) else f"{name}.{member}"
+                    )
+
+
+def flags():
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for command, parser in commands.choices.items():
+        for action in parser._actions:
+            yield f"tmwidgets {command} {' '.join(action.option_strings) or action.metavar}"
+
+
+def current():
+    return sorted([*public_names(tm, "tm"), *flags()])
+
+
+def test_the_public_signatures_are_the_listed_ones():
+    assert current() == LISTED.read_text(encoding="utf-8").splitlines()

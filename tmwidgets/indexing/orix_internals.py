@@ -1,0 +1,19 @@
+"""The one place that touches orix's private names. Each use falls back on the public way."""
+
+import numpy as np
+from numpy.typing import NDArray
+from orix.crystal_map import CrystalMap
+
+
+def best_quaternions(xmap: CrystalMap) -> NDArray[np.float64]:
+    """Each point's first rotation, (n, 4). ``xmap.rotations`` copies and normalises them all."""
+    rotations = getattr(xmap, "_rotations", None)
+    if rotations is None or len(rotations.data) != xmap.size:
+        rotations = xmap.rotations
+    return np.ascontiguousarray(rotations.data.reshape(xmap.size, -1, 4)[:, 0], dtype=np.float64)
+
+
+def coordinate(xmap: CrystalMap, axis: str) -> NDArray | None:
+    """``xmap.x`` or ``xmap.y``, which sort every value to see whether they differ."""
+    values = getattr(xmap, f"_{axis}", None)
+    return getattr(xmap, axis) if values is None or len(values) != xmap.size else values
