@@ -18,6 +18,7 @@ from tmwidgets.io.scan import (
     whole_rows,
 )
 from tmwidgets.io.streaming import BinaryReader, consecutive
+from tmwidgets.io.text_maps import open_text
 
 UP_HEADER = struct.Struct("<4I")  # Version, width, height, offset of the patterns.
 UP_GRID = struct.Struct("<B2I?2d")  # Extra patterns, columns, rows, is hexagonal, x and y steps.
@@ -117,7 +118,7 @@ def beside(path: Path, name: str) -> Path | None:
 
 def _nordif_scan(path: Path, kind: str) -> Scan:
     """The geometry and background of a Setting.txt, with its sections as the header."""
-    with path.open(encoding="latin-1") as file:
+    with open_text(path) as file:
         lines = file.read(MAX_SETTINGS_BYTES).splitlines()
     scan = Scan()
     section: dict[str, str] = {}

@@ -17,8 +17,8 @@ PROMISING, CLOSE = 0.65, 0.85
 # Starts further off than this many resolutions get a first fit, at this many times the blur.
 CAPTURE, WIDE = 1.3, 2.5
 FINE_PASSES = 12
-# In radians: a longest step inside the sharp peak, and a last step of 0.02°.
-FINE_STEPS = (np.radians(0.6), np.radians(0.02))
+# In radians: a longest step inside the sharp peak, and a last step of 0.04°.
+FINE_STEPS = (np.radians(0.6), np.radians(0.04))
 
 
 class LeastSquaresRefiner:
