@@ -81,6 +81,17 @@ def test_the_result_depends_on_neither_chunks_nor_order_nor_cores(nickel, path, 
     assert truth.errors(backwards.rotations[::-1], expected.rotations).max() < 0.001
 
 
+def test_a_lazy_signal_streams_through_every_step(nickel, path):
+    results = []
+    for signal in (tm.load(path), in_chunks(path, 3, 5)):
+        corrected = tm.preprocess(signal)
+        detector = tm.calibrate(corrected, nickel, signal.detector)
+        rough = index(corrected, nickel, detector, refinement=None)
+        results.append(truth.refine(corrected, rough, nickel, detector))
+    assert isinstance(corrected, kp.signals.LazyEBSD)
+    assert_same(*results)
+
+
 def test_a_cancelled_run_keeps_its_chunks_and_goes_on(nickel, path, expected):
     job, cancel = job_for(tm.load(path), nickel), threading.Event()
     for _ in job.run(cancel):
