@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import matplotlib
 import numpy as np
 import pytest
 
@@ -138,8 +139,9 @@ def test_awkward_names_stay_text(tmp_path):
     page = " ".join(texts(panel.widget))
     assert "<b>" not in page
     assert page.count("&lt;b&gt;&#x27;a&#x27; $x$") >= 2
-    svg = panel.export_figure(tmp_path / "map.svg", name="Map").read_text(encoding="utf-8")
-    assert svg.count('href="#DejaVuSans-24"') == 2  # Both dollar signs: it is not mathematics
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        svg = panel.export_figure(tmp_path / "map.svg", name="Map").read_text(encoding="utf-8")
+    assert ">&lt;b&gt;'a' $x$" in svg  # With its dollar signs: it is not mathematics
     strings = {
         node.value for node in ast.walk(ast.parse(panel.script())) if isinstance(node, ast.Constant)
     }

@@ -53,7 +53,7 @@ def test_an_sht_master_has_its_point_groups_symmetry(name, space_group, order):
 def test_bands_lie_where_kikuchipys_geometrical_simulation_puts_them(name):
     master = phases.master(name) if name == "P-31m" else truth.sht(name)
     phase, detector = master.phase.deepcopy(), truth.detector((240, 240), (0.5, 0.4, 0.6))
-    hkl = {"Ti": [1, 0, 1], "Al": [1, 1, 6], "Si": [1, 0, 1], "P-": [1, 1, 2]}[name[:2]]
+    hkl = {"Ti": [1, 0, 1], "Al": [1, 1, 6], "Si": [1, 0, 1], "P-": [1, 1, -1]}[name[:2]]
     turns = Rotation.from_axes_angles((0, 0, 1), [0, 120, 240], degrees=True)
     normals = turns * ReciprocalLatticeVector(phase, hkl=hkl).to_miller()
     simulator = kp.simulations.KikuchiPatternSimulator(

@@ -84,7 +84,7 @@ class Indexer:
 
     def search(self, batch: Batch) -> Candidates:
         first_looks = [search.first_look for search in self.searches if search.first_look]
-        if not first_looks:
+        if not first_looks or self.refiner is None:  # Only refining makes up for a sparse library
             return self._search_all(self.searches, batch, SPARE)
         found = self._search_all(first_looks, batch, SPARE)
         best, rival = found.first(2).scores.T
