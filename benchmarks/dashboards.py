@@ -22,7 +22,7 @@ def answer(canvas, act):
         drawn.set()
 
     canvas.observe(notice, "png")
-    seconds = timed(lambda: (act(), drawn.wait(60)))[0]
+    seconds = timed(lambda: (act(), drawn.wait(10)))[0]
     canvas.unobserve(notice, "png")
     return seconds
 

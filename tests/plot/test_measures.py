@@ -37,7 +37,7 @@ def test_ipf_colours_and_misorientations_are_orixs(space_group, direction):
     xmap = CrystalMap(rotations, phase_list=PhaseList(phase))
     key = IPFColorKeyTSL(phase.point_group, getattr(Vector3d, f"{direction}vector")())
     theirs = key.orientation2color(Orientation(rotations.data, phase.point_group))
-    ours = tm.plot.ipf_map(xmap, direction).axes[0].images[0].get_array()[0, :, :3] / 255
+    ours = tm.plot.ipf_map(xmap, direction).axes[0].images[0].get_array().data[0, :, :3] / 255
     assert np.quantile(np.abs(ours - theirs), 0.95) < 0.03
     first = Rotation(rotations.data[[0] * 60])
     plain = truth.errors(rotations, first, phase.point_group.proper_subgroup)

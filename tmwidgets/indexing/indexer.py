@@ -58,9 +58,11 @@ class Indexer:
         self.geometry, self.settings = geometry, settings
         self.variants = variant_matrices(variants, masters)
         self.searches = [SEARCHES[settings.search](geometry, m, settings.sampling) for m in masters]
-        self.refiner = None
+        self.refiner, self.first_looks = None, []
         if settings.refinement is not None:
             self.refiner = REFINERS[settings.refinement](geometry, masters, settings)
+            # Only refining makes up for their sparse libraries.
+            self.first_looks = [search.first_look for search in self.searches if search.first_look]
         self.batch_size = min(PIXELS_PER_BATCH // geometry.grid.live.size + 1, MOST_PER_BATCH)
         self._symmetries = [master.symmetry for master in masters]
         self._polisher = LeastSquaresRefiner(geometry, masters, settings)
@@ -83,10 +85,9 @@ class Indexer:
         return solutions
 
     def search(self, batch: Batch) -> Candidates:
-        first_looks = [search.first_look for search in self.searches if search.first_look]
-        if not first_looks or self.refiner is None:  # Only refining makes up for a sparse library
+        if not self.first_looks:
             return self._search_all(self.searches, batch, SPARE)
-        found = self._search_all(first_looks, batch, SPARE)
+        found = self._search_all(self.first_looks, batch, SPARE)
         best, rival = found.first(2).scores.T
         if (doubtful := np.flatnonzero(~(rival < CLEAR_WIN * best))).size:
             # A pseudo-cubic phase has six orientations that look alike.

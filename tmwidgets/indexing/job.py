@@ -158,7 +158,7 @@ class Job:
         variants = [rotations.to_quaternions(v).round(9).tolist() for v in self.indexer.variants]
         recorded = asdict(self.indexer.settings) | {
             "sampling": self.indexer.searches[0].sampling,
-            "first_look": self.indexer.searches[0].first_look is not None,
+            "first_look": bool(self.indexer.first_looks),
             "variants": variants if any(variants) else None,
             "excluded_pixels": int(mask.sum()),
         }
