@@ -9,7 +9,7 @@ from scipy import fft
 from tmwidgets.core import rotations
 from tmwidgets.core.projection import project
 from tmwidgets.core.remapping import remap
-from tmwidgets.core.screen import normalise
+from tmwidgets.core.screen import Batch, normalise
 from tmwidgets.core.simd import aligned, padded
 from tmwidgets.core.sphere import Texture
 from tmwidgets.core.xcf import Correlator, Square, subpixel_peak
@@ -59,6 +59,10 @@ class LogPolar:
     def spectra(self, images: NDArray[np.float32]) -> Spectra:
         return Spectra(self.correlator.spectra(images), self.log_polar_spectra(images))
 
+    def cartesian(self, batch: Batch) -> NDArray[np.complex64]:
+        """A batch's spectra, which the search and the refiner share."""
+        return batch.view(self.correlator.spectra, of=self.square)
+
     def log_polar_spectra(self, images: NDArray[np.float32]) -> NDArray[np.complex64]:
         """Band-passed along the angle, each window scaled to an autocorrelation of a third."""
         spectra = fft.rfft(self.transform(images), overwrite_x=True)
@@ -80,13 +84,30 @@ class LogPolar:
     def step(
         self, texture: Texture, patterns: Spectra, attitudes: NDArray, sources: NDArray
     ) -> Step:
+        heights, shifts = self.match(texture, patterns.cartesian, attitudes, sources)
+        attitudes, turns = self.move(texture, patterns.log_polar, attitudes, sources, shifts)
+        return Step(attitudes, shifts, turns, heights)
+
+    def match(
+        self, texture: Texture, patterns: NDArray, attitudes: NDArray, sources: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """A step's first half: the XCF's peak heights and shifts, for Cartesian spectra."""
         templates = self.correlator.spectra(self.templates(texture, attitudes, sources))
-        heights, shifts = self.correlator.match(patterns.cartesian, templates)
+        return self.correlator.match(patterns, templates)
+
+    def move(
+        self,
+        texture: Texture,
+        patterns: NDArray,
+        attitudes: NDArray,
+        sources: NDArray,
+        shifts: NDArray,
+    ) -> tuple[NDArray, NDArray]:
+        """Its second half, for log-polar spectra: the new attitudes, and their turns."""
         attitudes = attitudes @ self.shifts_as_rotations(shifts, sources)
         templates = self.log_polar_spectra(self.templates(texture, attitudes, sources))
-        turns = self.turns(patterns.log_polar, templates)
-        attitudes = attitudes @ rotations.from_vectors(turns[:, None] * self.axes(sources))
-        return Step(attitudes, shifts, turns, heights)
+        turns = self.turns(patterns, templates)
+        return attitudes @ rotations.from_vectors(turns[:, None] * self.axes(sources)), turns
 
     def shifts_as_rotations(self, shifts: NDArray, sources: NDArray) -> NDArray[np.float64]:
         """The paper's equation 7, without its assumption that the PC is the screen's centre."""

@@ -15,6 +15,8 @@ from tmwidgets.core.simd import LANES, load, splat, store, total, where_less
 WORKING_SIZE = 120
 _BINNED_AS_STORED = (np.dtype("uint8"), np.dtype("uint16"), np.dtype("float32"))
 
+Transform = Callable[[NDArray], NDArray]
+
 
 @dataclass
 class Batch:
@@ -32,10 +34,10 @@ class Batch:
         views = {key: simd.aligned(view[rows]) for key, view in self._views.items()}
         return Batch(simd.aligned(self.images[rows]), self.sources[rows], views)
 
-    def view(self, transform: Callable[[NDArray], NDArray]) -> NDArray:
-        """``transform(images)``, computed once for the search and the refiner together."""
+    def view(self, transform: Transform, of: Transform | None = None) -> NDArray:
+        """The transform of the images or of another view, computed once for all who ask."""
         if transform not in self._views:
-            self._views[transform] = transform(self.images)
+            self._views[transform] = transform(self.images if of is None else self.view(of))
         return self._views[transform]
 
 

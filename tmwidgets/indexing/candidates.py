@@ -19,6 +19,7 @@ CANDIDATE = np.dtype(
         ("score", "f8"),
         ("uncertainty", "f8"),
         ("peak_height", "f8"),
+        ("shift", "f8", 2),  # Of the pattern from this attitude's template, if an XCF has told
     ]
 )
 
@@ -41,7 +42,7 @@ class Candidates:
     ) -> "Candidates":
         table = np.empty(scores.shape, CANDIDATE)
         table["attitude"], table["phase"], table["score"] = attitudes, phases, scores
-        table["uncertainty"] = table["peak_height"] = np.nan
+        table["uncertainty"] = table["peak_height"] = table["shift"] = np.nan
         return cls(table, reach)
 
     @classmethod

@@ -1,7 +1,9 @@
 """Running tasks on the workers of an active ``dask.distributed.Client``."""
 
+import ctypes
 import io
 import pickle
+import platform
 import sys
 import threading
 import uuid
@@ -24,6 +26,8 @@ from tmwidgets.indexing.threads import POLL, serial_blas
 
 # Enough that a worker never waits for the client, few enough that its memory holds them.
 TASKS_PER_THREAD = 2
+# M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, in bytes.
+GLIBC_THRESHOLDS = {-1: 64 * 2**20, -3: 32 * 2**20}
 # A worker's unpacked indexers, by run. Two runs may share a cluster.
 _unpacked: dict[str, Indexer] = {}
 _unpacking = threading.Lock()
@@ -96,11 +100,22 @@ def _perform(run: str, library: bytes, opaque: _Opaque, held: NDArray | None) ->
             for stale in list(_unpacked)[:-1]:
                 del _unpacked[stale]
             _unpacked[run] = pickle.loads(library)
+            _keep_freed_memory()
         indexer = _unpacked[run]
     with serial_blas():
         return perform(
             indexer, opaque.task if held is None else replace(opaque.task, patterns=held)
         )
+
+
+def _keep_freed_memory() -> None:
+    """Dask makes glibc return each freed array to the system, and so fault in every new one.
+
+    This sets the thresholds that glibc would have reached by itself.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in GLIBC_THRESHOLDS.items():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 class _AligningPickler(pickle.Pickler):

@@ -26,8 +26,8 @@ CLEAR_WIN = 0.72
 # How far off another indexer's orientation may be.
 START_REACH = np.radians(7)
 # Enough to make Python's share small, few enough to stay in the last-level cache.
-PIXELS_PER_BATCH = 1_500_000
-MOST_PER_BATCH = 256
+PIXELS_PER_BATCH = 2_400_000
+MOST_PER_BATCH = 384
 # Noise never leads its own runner-up by this much, nor by this many of its standard deviations.
 CLEAR_MARGIN, CLEAR_DEVIATIONS = 0.1, 6.0
 

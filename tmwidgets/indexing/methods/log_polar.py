@@ -35,7 +35,8 @@ class LogPolarRefiner:
 
     def __call__(self, batch: Batch, candidates: Candidates) -> Candidates:
         keep_n, iterations = self._settings.keep_n, self._settings.iterations
-        spectra = self._method.spectra(batch.view(self._method.square))
+        log_polar = self._method.log_polar_spectra(batch.view(self._method.square))
+        spectra = Spectra(self._method.cartesian(batch), log_polar)
         moving = candidates.leading(CLOSE, max(2, keep_n))
         refined = candidates.only(moving)
         for iteration in range(iterations or MOST_ITERATIONS):
@@ -59,9 +60,13 @@ class LogPolarRefiner:
                 owners = rows[start : start + pairs]
                 places = owners, columns[start : start + pairs]
                 old, texture = table["attitude"][places], self._full.textures[phase]
-                patterns = Spectra(*(part[owners] for part in spectra))
-                step = self._method.step(texture, patterns, old, sources[owners])
-                steps[places] = np.linalg.norm(step.attitudes - old, axis=(1, 2)) / np.sqrt(2)
-                table["attitude"][places] = step.attitudes
-                table["peak_height"][places] = step.peak_heights
+                shifts = table["shift"][places]
+                if np.isnan(shifts).any():
+                    table["peak_height"][places], shifts = self._method.match(
+                        texture, spectra.cartesian[owners], old, sources[owners]
+                    )
+                patterns = spectra.log_polar[owners]
+                new = self._method.move(texture, patterns, old, sources[owners], shifts)[0]
+                steps[places] = np.linalg.norm(new - old, axis=(1, 2)) / np.sqrt(2)
+                table["attitude"][places], table["shift"][places] = new, np.nan
         return steps

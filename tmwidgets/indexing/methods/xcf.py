@@ -36,8 +36,7 @@ class XCFSearch(TemplateLibrary):
 
     def __call__(self, batch: Batch, count: int) -> Candidates:
         correlator, images = self.bounded.correlator, batch.view(self.square)
-        own = correlator.spectra(images)
-        redrawn = self.at_library_pc(batch)
+        own, redrawn = self._log_polar.cartesian(batch), self.at_library_pc(batch)
         spectra = own if redrawn is images else correlator.spectra(redrawn)
         peaks = self.bounded.peaks(self.bounded.coefficients(spectra), self._tiles)
         candidates = self.best(batch, peaks, count)
@@ -46,7 +45,8 @@ class XCFSearch(TemplateLibrary):
         for start in range(0, len(pairs), correlator.pairs_per_step):
             rows, columns = pairs[start : start + correlator.pairs_per_step].T
             attitudes = table["attitude"][rows, columns]
-            templates = self._log_polar.templates(self._texture, attitudes, batch.sources[rows])
-            heights = correlator.match(own[rows], correlator.spectra(templates))[0]
+            heights, table["shift"][rows, columns] = self._log_polar.match(
+                self._texture, own[rows], attitudes, batch.sources[rows]
+            )
             table["score"][rows, columns] = table["peak_height"][rows, columns] = heights
         return candidates.ranked()
