@@ -56,3 +56,14 @@ def test_pseudo_symmetric_variants_are_resolved(name, group, axis, angle):
     stuck, freed = (truth.refine(signal, wrong, master, variants=v) for v in (None, variant))
     assert np.mean(errors(stuck.rotations, ROTATIONS, group) < 1) < 0.05
     assert np.mean(errors(freed.rotations, ROTATIONS, group) < 1) >= 0.98
+
+
+def test_a_faint_polarity_is_told_even_where_its_axis_meets_the_screen():
+    master, detector = truth.sht("InSb"), truth.detector(**truth.LARGE)
+    towards_screen = Rotation.from_axes_angles((1, 0, 0), np.arctan2(-0.2, 0.6))
+    spins = Rotation.from_axes_angles((0, 0, 1), np.linspace(0, 175, 30), degrees=True)
+    on_axis = spins * towards_screen * detector.sample_to_detector
+    for known in (on_axis, truth.random_rotations(100)):
+        xmap = index(truth.project(master, known, detector, noise=0.5), master)
+        assert errors(xmap.rotations, known, symmetry.T).max() < 1
+        assert xmap.margin.max() < 0.05  # The other polarity is the runner-up

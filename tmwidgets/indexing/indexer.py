@@ -130,7 +130,10 @@ class Indexer:
         assert self.refiner is not None
         refined = self.refiner(batch, candidates)
         if any(map(len, self.variants)):
-            variants = self.refiner(batch, variants_of_best(refined, self.variants))
+            variants = variants_of_best(refined, self.variants)
+            if self.settings.iterations is None:  # A refiner settles ties among what it is given
+                variants = Candidates.joined([refined.first(1), variants])
+            variants = self.refiner(batch, variants)
             refined = Candidates.joined([refined, variants]).distinct(self._symmetries)
         return refined
 

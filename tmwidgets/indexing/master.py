@@ -63,6 +63,8 @@ class Master:
         digest = hashlib.sha256(hemispheres.data).hexdigest()
         self._sphere = _first_seen(_Sphere(digest, hemispheres, signal.projection == "lambert"))
         self.symmetry = self._obeyed(operators[np.linalg.det(operators) > 0])
+        #: The rotation (0 or 1, 3, 3) to the other polarity, whose bands lie in the same places.
+        self.polarity = -operators[np.linalg.det(operators) < 0][: int(not _has_centre(operators))]
         group = self.phase.space_group
         self.description: dict[str, Any] = {
             "name": str(self.phase.name),
@@ -133,10 +135,14 @@ def _at_energy(signal: EBSDMasterPattern, energy: float | None) -> tuple[NDArray
     return np.asarray(data[index]), energies[index]
 
 
+def _has_centre(operators: NDArray) -> bool:
+    return bool(np.isclose(operators, -np.eye(3), atol=1e-3).all(axis=(1, 2)).any())
+
+
 def _both_hemispheres(data: NDArray, signal: EBSDMasterPattern, operators: NDArray) -> NDArray:
     name = signal.phase.name
     if data.ndim == 2:
-        if not np.isclose(operators, -np.eye(3), atol=1e-3).all(axis=(1, 2)).any():
+        if not _has_centre(operators):
             raise ValueError(
                 f"{name!r} has no centre of symmetry, so its master pattern needs both "
                 "hemispheres. Load it with tm.load_master_pattern."

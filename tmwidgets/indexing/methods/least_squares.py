@@ -19,6 +19,8 @@ CAPTURE, WIDE = 1.3, 2.5
 FINE_PASSES = 12
 # In radians: a longest step inside the sharp peak, and a last step of 0.04°.
 FINE_STEPS = (np.radians(0.6), np.radians(0.04))
+# Rivals with this share of the best score are fitted to the end.
+TIED, TIE_SCHEDULE = 0.99, Schedule(4, FINE_STEPS[0], np.radians(0.004))
 
 
 class LeastSquaresRefiner:
@@ -32,6 +34,7 @@ class LeastSquaresRefiner:
         self._coarse_schedule = Schedule(8, 0.75 * step, 0.15 * step)
         self._single_step = Schedule(1, 0.75 * step)
         self._fine_schedule = Schedule(settings.iterations or FINE_PASSES, *FINE_STEPS)
+        self._converges = settings.iterations is None
 
     def __call__(self, batch: Batch, candidates: Candidates) -> Candidates:
         near = self.coarsely(batch, candidates)
@@ -39,7 +42,18 @@ class LeastSquaresRefiner:
         runner_up = near.leading(np.inf, 2) & ~close
         fitted = self._full.fit(batch, near, close, self._fine_schedule)
         scored = self._full.score(batch, near, runner_up)
-        return Candidates.joined([fitted, scored]).distinct(self._symmetries)
+        return self._ties_settled(
+            batch, Candidates.joined([fitted, scored]).distinct(self._symmetries)
+        )
+
+    def _ties_settled(self, batch: Batch, ranked: Candidates) -> Candidates:
+        """A score is from before its last step, which can be worth more than a polarity is."""
+        tied = ranked.leading(TIED, 1)
+        tied &= tied.sum(axis=1, keepdims=True) > 1
+        if not (self._converges and tied.any()):
+            return ranked
+        settled = self._full.fit(batch, ranked, tied, TIE_SCHEDULE)
+        return Candidates.joined([settled, ranked.only(~tied)]).ranked()
 
     def coarsely(self, batch: Batch, candidates: Candidates) -> Candidates:
         """The promising candidates, each near the top of its peak."""

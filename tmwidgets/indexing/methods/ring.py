@@ -13,6 +13,7 @@ from tmwidgets.indexing.candidates import Candidates
 from tmwidgets.indexing.geometry import RESOLUTION_RANGE, Geometry
 from tmwidgets.indexing.master import Master
 from tmwidgets.indexing.settings import require_memory
+from tmwidgets.indexing.variants import variants_of_best
 
 # In degrees. A sparse library needs blurred patterns, but more blur than this erases the bands.
 COARSEST_BLUR, WIDEST_SPACING = 3.0, 3.5
@@ -40,6 +41,7 @@ class RingSearch:
     def __init__(self, geometry: Geometry, master: Master, sampling: float | None) -> None:
         self.sampling = sampling or geometry.resolution
         self._step, self._symmetry = np.radians(self.sampling), master.symmetry
+        self._polarity = master.polarity
         self.coarsening, self.rings = rings_for(geometry, self.sampling)
 
         count = grids.direction_count(self._step, master.symmetry)
@@ -61,4 +63,9 @@ class RingSearch:
             scores[: len(coarse)], self._attitudes, self._symmetry, separation, count, turns
         )
         to_ring_frame = self.rings.frames(sources).swapaxes(1, 2)
-        return Candidates.of(attitudes @ to_ring_frame[:, None], 0, scores, REACH * self._step)
+        found = Candidates.of(attitudes @ to_ring_frame[:, None], 0, scores, REACH * self._step)
+        if not len(self._polarity):
+            return found
+        # Each direction gives one turn, so near their common axis one polarity hides the other.
+        other = variants_of_best(found, [self._polarity])
+        return Candidates.joined([found, other]).distinct([self._symmetry])
