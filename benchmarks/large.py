@@ -1,13 +1,16 @@
 """Files of a million patterns, more cores, and what a cluster would move."""
 
 import pickle
+from contextlib import ExitStack, contextmanager
 
 import dask
 import h5py
+import numpy as np
+import psutil
 from distributed import Client, LocalCluster
 
 import tmwidgets as tm
-from benchmarks.common import DETECTORS, in_new_process, median_time, peak_memory, table, timed
+from benchmarks.common import DETECTORS, in_new_process, peak_memory, table, timed
 from tests import truth
 from tests.io import vendor_files
 from tmwidgets.indexing import cluster
@@ -57,20 +60,33 @@ def from_file(path, lazy=True, keep=None):
     return xmap.size / seconds, peak, xmap.is_indexed.mean()
 
 
-def scaling(path):
+@contextmanager
+def only_cores(count):
+    """Pinned where the system allows it, or the reading thread would use another core."""
+    pin = getattr(psutil.Process(), "cpu_affinity", lambda cores=None: [])
+    cores = pin()
+    pin(cores[:count])
+    with dask.config.set(num_workers=count):
+        yield
+    pin(cores)
+
+
+def rate_on(path, cores, clustered):
     master, signal = tm.data.nickel_master(), tm.preprocess(tm.load(path, pc=PC, lazy=True))
-    times = {}
-    for cores in (1, 2):
-        with dask.config.set(num_workers=cores):
-            truth.index(signal.inav[:, :2], master)
-            times[f"{cores} threads"] = median_time(lambda: truth.index(signal, master))
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, **options) as workers, Client(workers):
+    with only_cores(cores), ExitStack() as stack:
+        if clustered:
+            workers = stack.enter_context(LocalCluster(n_workers=cores, **options))
+            stack.enter_context(Client(workers))
         truth.index(signal.inav[:, :8], master)
-        times["cluster"] = median_time(lambda: truth.index(signal, master))
-    return signal.data.shape[0] * 1000 / times["1 threads"], [
-        times["1 threads"] / times[k] for k in ("2 threads", "cluster")
-    ]
+        seconds, xmap = timed(truth.index, signal, master)
+    return xmap.size / seconds
+
+
+def scaling(path):
+    """Rates on one and two cores, with threads and then a cluster. The machine's speed drifts, so they take turns."""
+    cases = [(cores, clustered) for clustered in (False, True) for cores in (1, 2)]
+    return np.median([[rate_on(path, *case) for case in cases] for _ in range(3)], axis=0)
 
 
 def traffic(path):
@@ -136,7 +152,12 @@ def run(folder):
         for name, (rate, peak, share) in found.items()
     ]
     growth = 10 * found["100,000, `.up1`"][0] / found["1,000,000, `.up1`"][0]
-    rate, gains = in_new_process(scaling, write_up1(folder / "48.up1", block, 48))
+    rates = in_new_process(scaling, write_up1(folder / "200.up1", block, 200))
+    rate = rates[0]
+    gains = [
+        [name, f"{one:,.0f}", f"{two:,.0f}", f"{two / one:.2f}×", f"{two / rate:.2f}×"]
+        for name, (one, two) in zip(("Threads", "`LocalCluster`"), rates.reshape(2, 2), strict=True)
+    ]
     library, points, sent, returned, planning = traffic(million)
     files, plotting = map_files(folder / "million.h5")
     return f"""## Large maps
@@ -146,10 +167,12 @@ had just been written, so they came from the system's cache and not from the dis
 process's resident peak.
 
 {table(["Patterns", "Patterns/s", "Of the rate in memory", "Memory (GB)", "Indexed"], rows)}
-Ten times the patterns take {growth:.1f} times as long. On 48,000 patterns, two threads are {
-        gains[0]:.2f} times
-as fast as one, and a `LocalCluster` of two processes {gains[1]:.2f} times.
+Ten times the patterns take {growth:.1f} times as long.
 
+Patterns/s on a lazy file of 200,000. A cluster has one process for each core, and its scheduler and
+client share those cores.
+
+{table(["", "One core", "Two cores", "Gain", "Over one thread"], gains)}
 {table(["A million-point map as", "Save (s)", "Load (s)"], files)}
 Plotting its IPF map takes {plotting:.1f} s.
 

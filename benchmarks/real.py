@@ -16,6 +16,7 @@ from tests.io import vendor_files
 
 # Of the map's 100 rows, the slow indexers get the first.
 ROWS = {"default": 100, "paper": 100, "hough": 40, "kikuchipy": 3}
+REPEATS = 3
 
 
 def measure(name):
@@ -27,17 +28,20 @@ def measure(name):
     background = raw.data.mean(axis=(0, 1)).astype(np.uint8)
     indexer = INDEXERS[name](tm.data.nickel_master(), detector)
 
-    def job(rows, columns):
-        signal = kp.signals.EBSD(raw.data[:rows, :columns].copy(), detector=detector)
+    def part(rows, columns):
+        return kp.signals.EBSD(raw.data[:rows, :columns].copy(), detector=detector)
+
+    def job(signal):
         if name in ("default", "paper"):
             return indexer(tm.preprocess(signal))
         signal.remove_static_background(static_bg=background, show_progressbar=False)
         signal.remove_dynamic_background(show_progressbar=False)
         return indexer(signal, mask)
 
-    job(2, FEW // 2)
-    fixed = timed(job, 2, FEW // 2)[0] * (name == "kikuchipy")
-    seconds, xmap = timed(job, ROWS[name], 100)
+    job(part(2, FEW // 2))
+    fixed = timed(job, part(2, FEW // 2))[0] * (name == "kikuchipy")
+    runs = [timed(job, part(ROWS[name], 100)) for _ in range(REPEATS)]
+    seconds, xmap = np.median([run[0] for run in runs]), runs[0][1]
     points, reference = truth.superalloy_reference()
     inside = points < xmap.size
     errors = truth.errors(xmap.rotations[points[inside]], reference[inside])

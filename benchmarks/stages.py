@@ -4,12 +4,15 @@ import cProfile
 import pstats
 
 import kikuchipy as kp
+import numba
 import numpy as np
 
 import tmwidgets as tm
 from benchmarks.common import DETECTORS, superalloy, table, timed
 from tests import truth
 from tmwidgets.core.fitting import MEASURE_ONLY
+from tmwidgets.core.products import multiply
+from tmwidgets.core.simd import aligned_zeros
 from tmwidgets.indexing.job import Job
 from tmwidgets.indexing.levels import Level
 from tmwidgets.indexing.master import prepare_masters
@@ -61,10 +64,23 @@ def profile(signal, settings, stages):
     ]
 
 
+@numba.njit
+def products_in_cache(left, right, out, repeats):
+    for _ in range(repeats):
+        multiply(left, right, out)
+
+
+def product_rate():
+    """The better of NumPy's and ours, since BLAS may not know the processor's widest vectors."""
+    large, small = np.ones((1500, 1500), np.float32), aligned_zeros(3, 64, 64)
+    theirs = min(timed(np.matmul, large, large)[0] for _ in range(5))
+    ours = min(timed(products_in_cache, *small, 10_000)[0] for _ in range(5))
+    return max(2 * 1500**3 / theirs, 2 * 64**3 * 10_000 / ours)
+
+
 def fractions_of_peak(signal):
     """Each default stage's kernel alone, as a share of the matrix product's rate."""
-    square = np.ones((1500, 1500), np.float32)
-    peak = 2 * 1500**3 / min(timed(np.matmul, square, square)[0] for _ in range(5))
+    peak = product_rate()
     indexer = Job(signal, prepare_masters(tm.data.nickel_master()), None, Settings()).indexer
     geometry, search = indexer.geometry, indexer.searches[0].first_look
     batch = geometry.screen.prepare(signal.data[:64], np.tile(geometry.source, (64, 1)))[0]
@@ -120,7 +136,7 @@ def run(folder):
     return f"""## Where the time goes
 
 On one core, at σ = 1. The last column is each arithmetic kernel's rate at 60×60 over this machine's
-float32 matrix product, {peak / 1e9:.0f} GFLOP/s. Least squares and scoring wait on table look-ups.
+best float32 matrix product, {peak / 1e9:.0f} GFLOP/s. Least squares and scoring wait on table look-ups.
 
 {table(["The default", *cases, "Of the peak"], default)}
 {table(["The paper's path", *list(cases)[:2]], zip([*PAPER, *names], *paper, strict=True))}"""
