@@ -117,6 +117,14 @@ def test_nickel_has_no_variants():
     assert tm.studies.pseudo_symmetry().variants is None
 
 
+@pytest.mark.parametrize(("name", "group"), [("Fe (alpha", symmetry.O), ("Ti (alpha", symmetry.D6)])
+def test_hough_indexing_is_given_each_phases_own_bands(name, group):
+    master, known = truth.sht(name), truth.random_rotations((5, 6))
+    signal = truth.project(master, known, truth.detector(**truth.LARGE), noise=1)
+    hough = tm.studies.compare_maps(signal, master).reference
+    assert np.mean(truth.errors(hough.rotations, known, group) < 2) >= 0.9
+
+
 def test_a_single_crystal_spreads_less_than_houghs_map_which_refining_improves(nickel, shown):
     signal = tm.preprocess(tm.data.single_crystal((6, 8)))
     study = shown(tm.studies.compare_maps(signal, nickel, **truth.PAPER))
