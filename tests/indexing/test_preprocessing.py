@@ -49,3 +49,9 @@ def test_averaging_neighbours_raises_a_noisy_maps_scores(nickel):
 def test_bad_options_are_refused(options):
     with pytest.raises(ValueError, match="must be True, False or"):
         tm.preprocess(tm.data.nickel(), **options)
+
+
+def test_a_signal_whose_map_has_been_sliced_keeps_it_whole():
+    raw = tm.data.nickel()
+    assert len(raw.xmap[:2].scores) == 6
+    assert np.array_equal(tm.preprocess(raw).xmap.scores, raw.xmap.scores)

@@ -95,6 +95,12 @@ def missing_value(values: NDArray) -> ArrayLike:
     return np.nan if values.dtype.kind == "f" else np.zeros((), values.dtype)
 
 
+def copy_of(xmap: CrystalMap) -> CrystalMap:
+    """A map shares its properties' mask with its slices, and fails to copy with a slice's."""
+    xmap.prop.keys()  # Reading them puts its own back
+    return xmap.deepcopy()
+
+
 def told_apart(phases: Sequence[Phase]) -> list[Phase]:
     """Copies with different names and colours: orix looks phases up by name."""
     copies: list[Phase] = []

@@ -14,7 +14,7 @@ from tmwidgets.core import static_background
 from tmwidgets.core.background import Correction, result_type
 from tmwidgets.core.messages import warn
 from tmwidgets.indexing import chunks, inputs
-from tmwidgets.indexing.crystal_maps import layout_of
+from tmwidgets.indexing.crystal_maps import copy_of, layout_of
 from tmwidgets.indexing.sampling_patterns import sample_runs
 from tmwidgets.indexing.threads import core_count, serial_blas
 
@@ -141,7 +141,7 @@ def _like(signal: EBSD, data: inputs.Patterns) -> EBSD:
         metadata=signal.metadata.as_dictionary(),
         original_metadata=signal.original_metadata.as_dictionary(),
         detector=copy.deepcopy(signal.detector),
-        xmap=copy.deepcopy(signal.xmap),
+        xmap=None if signal.xmap is None else copy_of(signal.xmap),
         static_background=copy.deepcopy(signal.static_background),
     )
 
