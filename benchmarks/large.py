@@ -84,9 +84,15 @@ def rate_on(path, cores, clustered):
 
 
 def scaling(path):
-    """Rates on one and two cores, with threads and then a cluster. The machine's speed drifts, so they take turns."""
+    """For threads and for a cluster, the rates (rounds,) on one core and on two."""
     cases = [(cores, clustered) for clustered in (False, True) for cores in (1, 2)]
-    return np.median([[rate_on(path, *case) for case in cases] for _ in range(3)], axis=0)
+    return np.transpose([[rate_on(path, *case) for case in cases] for _ in range(5)]).reshape(
+        2, 2, -1
+    )
+
+
+def spread(gains):
+    return f"{np.median(gains):.2f}× ({gains.min():.2f} to {gains.max():.2f})"
 
 
 def traffic(path):
@@ -153,10 +159,16 @@ def run(folder):
     ]
     growth = 10 * found["100,000, `.up1`"][0] / found["1,000,000, `.up1`"][0]
     rates = in_new_process(scaling, write_up1(folder / "200.up1", block, 200))
-    rate = rates[0]
+    rate = np.median(rates[0, 0])
     gains = [
-        [name, f"{one:,.0f}", f"{two:,.0f}", f"{two / one:.2f}×", f"{two / rate:.2f}×"]
-        for name, (one, two) in zip(("Threads", "`LocalCluster`"), rates.reshape(2, 2), strict=True)
+        [
+            name,
+            f"{np.median(one):,.0f}",
+            f"{np.median(two):,.0f}",
+            spread(two / one),
+            spread(two / rates[0, 0]),
+        ]
+        for name, (one, two) in zip(("Threads", "`LocalCluster`"), rates, strict=True)
     ]
     library, points, sent, returned, planning = traffic(million)
     files, plotting = map_files(folder / "million.h5")
@@ -170,7 +182,8 @@ process's resident peak.
 Ten times the patterns take {growth:.1f} times as long.
 
 Patterns/s on a lazy file of 200,000. A cluster has one process for each core, and its scheduler and
-client share those cores.
+client share those cores. The machine's speed drifts, so gains are taken within each of five rounds:
+their median, and their range.
 
 {table(["", "One core", "Two cores", "Gain", "Over one thread"], gains)}
 {table(["A million-point map as", "Save (s)", "Load (s)"], files)}
