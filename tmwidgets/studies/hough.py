@@ -3,7 +3,6 @@
 import contextlib
 import io
 import os
-from itertools import product
 
 import numba
 import numpy as np
@@ -11,15 +10,16 @@ from kikuchipy.detectors import EBSDDetector
 from kikuchipy.signals import EBSD
 from orix.crystal_map import CrystalMap, PhaseList
 
-from tmwidgets.core import rotations
 from tmwidgets.core.messages import optional
 from tmwidgets.indexing.crystal_maps import assemble, layout_of, told_apart
 from tmwidgets.indexing.master import Master, Masters, prepare_masters
+from tmwidgets.plot.bands import planes_by_brightness
 
 CACHE = "NUMBA_CACHE_DIR"
 # As many as the four families that are usual for fcc have.
 FEWEST_BANDS = 25
-# Across a band's middle, in radians.
+# Along a band and across its middle, in radians.
+BAND_AZIMUTHS = np.radians(np.arange(0, 360, 2))
 BAND_HEIGHTS = (-0.012, 0.0, 0.012)
 
 
@@ -31,23 +31,16 @@ def hough_map(signal: EBSD, master: Masters, detector: EBSDDetector) -> CrystalM
     flat = EBSD(np.array(signal.data).reshape(-1, *detector.shape))
     detector.pc = detector.pc_flattened
     with contextlib.redirect_stdout(io.StringIO()):
-        indexer = detector.get_indexer(listed, [brightest_planes(each) for each in masters])
+        indexer = detector.get_indexer(listed, [reflectors(each) for each in masters])
         found = flat.hough_indexing(listed, indexer, verbose=0)
     return assemble(layout_of(signal), found.rotations.data, found.phase_id, phases, {})
 
 
-def brightest_planes(master: Master) -> list[list[int]]:
+def reflectors(master: Master) -> list[list[int]]:
     """One (hkl) of each bright family. Given none, PyEBSDIndex takes every phase for fcc."""
-    indices = product(range(3, -4, -1), range(3, -4, -1), range(4))
-    hkl = np.array([i for i in indices if np.gcd.reduce(i) == 1 and i[::-1] > (0, 0, 0)])
-    normals = hkl @ master.phase.structure.lattice.recbase.T
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    azimuths, heights = np.meshgrid(np.radians(np.arange(0, 360, 2)), BAND_HEIGHTS)
-    band = np.stack([np.cos(azimuths), np.sin(azimuths), heights]).reshape(3, -1)
-    rays = (rotations.from_z_to(normals) @ band).swapaxes(1, 2).reshape(-1, 3)
-    brightness = master.values(rays).reshape(len(hkl), -1).mean(axis=1)
+    hkl, normals = planes_by_brightness(master, BAND_AZIMUTHS, BAND_HEIGHTS)
     families, taken = [], np.zeros(len(hkl), dtype=bool)
-    for plane in np.argsort(-brightness):
+    for plane in range(len(hkl)):
         if not taken[plane] and taken.sum() < FEWEST_BANDS:
             families.append(hkl[plane].tolist())
             taken |= np.abs(master.symmetry @ normals[plane] @ normals.T).max(axis=0) > 1 - 1e-6
