@@ -4,6 +4,7 @@ import kikuchipy as kp
 import numpy as np
 import pytest
 from orix.crystal_map import CrystalMap, Phase, PhaseList
+from scipy import ndimage
 
 import tmwidgets as tm
 from tests import truth
@@ -67,6 +68,19 @@ def test_pure_noise_is_not_indexed_unless_the_user_says_so(nickel):
     with pytest.warns(UserWarning, match="match nothing"):
         assert index(signal, nickel).is_indexed.mean() <= 0.01
     assert index(signal.inav[:20], nickel, min_score=0).is_indexed.all()
+
+
+def test_blurred_patterns_are_indexed_and_blurred_noise_is_not(nickel):
+    rotations = truth.random_rotations(100)
+    signal = truth.project(nickel, rotations, truth.detector(**truth.LARGE))
+    rng = np.random.default_rng(0)
+    signal.data = ndimage.gaussian_filter(signal.data, (0, 3, 3))
+    signal.data += 3 * rng.normal(size=signal.data.shape)
+    xmap = index(signal, nickel)
+    assert np.mean(xmap.is_indexed & (errors(xmap.rotations, rotations) < 2)) > 0.95
+    signal.data = ndimage.gaussian_filter(rng.normal(size=signal.data.shape), (0, 3, 3))
+    with pytest.warns(UserWarning, match="match nothing"):
+        assert index(signal, nickel).is_indexed.mean() <= 0.01
 
 
 def test_refining_with_one_master_keeps_other_phases_and_gaps(nickel, scan):

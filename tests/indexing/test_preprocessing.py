@@ -55,3 +55,46 @@ def test_a_signal_whose_map_has_been_sliced_keeps_it_whole():
     raw = tm.data.nickel()
     assert len(raw.xmap[:2].scores) == 6
     assert np.array_equal(tm.preprocess(raw).xmap.scores, raw.xmap.scores)
+
+
+@pytest.fixture(scope="module")
+def few_grains(nickel):
+    """Raw patterns of two grains, too few to tell a screen's marks from bands by comparing."""
+    rotations = truth.random_rotations(2)[np.repeat([0, 1], 20)]
+    bands = truth.project(nickel, rotations, truth.detector()).data
+    y, x = np.mgrid[-1:1:60j, -1:1:60j]
+    return 180 * np.exp(-(x**2 + (y - 0.2) ** 2)) * (1 + 0.04 * bands), rotations, (y, x)
+
+
+def with_read_noise(patterns):
+    noise = np.random.default_rng(0).normal(20, 8, patterns.shape)
+    return kp.signals.EBSD((patterns + noise).clip(0, 255).astype("u1"), detector=truth.detector())
+
+
+@pytest.mark.parametrize(("centre", "radius"), [((0, 0), 0.98), ((0.1, -0.05), 1.1)])
+def test_a_round_screen_is_found_though_its_corners_are_noisy(nickel, few_grains, centre, radius):
+    patterns, rotations, (y, x) = few_grains
+    distance = np.hypot(y - centre[0], x - centre[1])
+    corrected = tm.preprocess(with_read_noise(patterns * (distance < radius)))
+    blanked = np.ptp(corrected.data, axis=0) == 0
+    assert blanked[distance > radius].all()
+    assert not blanked[distance < radius - 0.1].any()
+    assert errors(index(corrected, nickel).rotations, rotations).max() < 0.3
+
+
+@pytest.mark.parametrize("power", [1, 3])
+def test_a_glow_that_fades_gently_has_no_rim(few_grains, power):
+    patterns, _, (y, x) = few_grains
+    corrected = tm.preprocess(with_read_noise(patterns * np.exp(-power * (x**2 + y**2))))
+    assert np.ptp(corrected.data, axis=0).all()
+
+
+def test_a_diodes_shadow_is_taken_for_background(nickel, few_grains):
+    patterns, rotations, (y, x) = few_grains
+    shadows = (y > 0.5) & (abs(abs(x) - 0.4) < 0.2)
+    clean, shaded = (
+        index(tm.preprocess(with_read_noise(patterns * lit)), nickel)
+        for lit in (1, 1 - 0.5 * shadows)
+    )
+    assert errors(shaded.rotations, rotations).max() < 0.3
+    assert shaded.scores.mean() > 0.8 * clean.scores.mean()

@@ -2,7 +2,7 @@
 
 There are several signs, since no one of them survives every kind of processing: a pixel is not a
 number; it never changes; its region is smooth where the rest is textured; or its region is dark,
-or white, and ends at a sharp edge.
+or white, and ends at a sharp edge; or it lies beyond a round screen's rim.
 """
 
 import math
@@ -11,6 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+
+from tmwidgets.core.rim import outside_rim
 
 Mask = NDArray[np.bool_]
 
@@ -69,8 +71,10 @@ def find_dead_pixels(sample: NDArray) -> Mask:
         return missing
     if patchy:
         smooth = _round_screen_corners(smooth)
-    regions = _unbinned(smooth | _dark_regions(small.mean(axis=0)), factor, shape)
+    mean = small.mean(axis=0)
+    regions = _unbinned(smooth | _dark_regions(mean), factor, shape)
     dead = missing | _unchanging(sample) | _with_level_fringe(regions, few) | _white_strokes(few)
+    dead |= _unbinned(outside_rim(mean), factor, shape)
     return dead if dead.mean() <= MOST_DEAD else missing
 
 

@@ -7,7 +7,7 @@ from scipy import fft
 from tmwidgets.core.grid import Grid
 
 # Standard deviations. The best of a million orientations reaches about 5 on noise alone.
-SIGNIFICANT = 5.9
+SIGNIFICANT = 6.0
 # Enough coefficients to measure a band's noise, in few enough bands to follow its colour.
 BANDS = 16
 NOISE_FLOOR = 0.01
@@ -34,8 +34,10 @@ class Detection:
         noise = self._by_band(pattern * pattern) / self._sizes / self.grid.live.mean()
         # Bands that smoothing has emptied hold only rounding and the mask's edges.
         noise += NOISE_FLOOR * np.median(noise, axis=1, keepdims=True) + 1e-30
-        match = (self._by_band(pattern * template) / noise).sum(axis=1)
-        return match / np.sqrt((self._by_band(template * template) / noise).sum(axis=1) + 1e-30)
+        # A blurred pattern lacks its template's finest detail, so every cut-off is tried.
+        match = (self._by_band(pattern * template) / noise).cumsum(axis=1)
+        variance = (self._by_band(template * template) / noise).cumsum(axis=1)
+        return (match / np.sqrt(variance + 1e-30)).max(axis=1)
 
     def _coefficients(self, images: NDArray) -> NDArray[np.float32]:
         transformed = fft.dctn(self.grid.unpadded(images), axes=(1, 2), norm="ortho")

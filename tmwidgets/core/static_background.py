@@ -1,7 +1,8 @@
 """A static background from a map's own patterns, whatever its grains.
 
 The mean of a map holds the screen's glow and blemishes, but also the bands of any grain that
-fills much of it. So the glow is always taken, and fine detail only as far as grains share it.
+fills much of it. So the glow is always taken, and so are shadows, which are far stronger than
+bands; fine detail is taken only as far as grains share it.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,9 @@ FEWEST_GRAINS = 6
 SAME_GRAIN = 0.5  # A correlation
 # The pairs of places that share the least are surely different grains.
 UNRELATED_QUANTILE = 0.15
+# Over this share of the screen's side, a zone axis has under this many times the usual energy.
+SHADOW_WIDTH, SHADOW_ENERGY = 0.08, 10
+SHADOW_ROUNDS = 8  # Each frees the glow further from the shadows, which then stand out more
 
 
 def estimate(runs: Sequence[NDArray], live: NDArray[np.bool_]) -> NDArray[np.float64]:
@@ -29,8 +33,24 @@ def estimate(runs: Sequence[NDArray], live: NDArray[np.bool_]) -> NDArray[np.flo
         means = [mean for mean, run in zip(means, runs, strict=True) if len(run) > 1]
         weights, share = _grain_weights(pairs, live)
     mean = sum(weight * image for weight, image in zip(weights, means, strict=True))
-    glow = _polynomial_fit(np.asarray(mean), live)
-    return glow + share * (mean - glow)
+    glow, shadowed = _glow_and_shadows(np.asarray(mean), live)
+    return glow + np.maximum(share, shadowed) * (mean - glow)
+
+
+def _glow_and_shadows(mean: NDArray, live: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
+    """The glow, and the share of the rest that is too strong to be bands, pixel by pixel."""
+    size = round(SHADOW_WIDTH * min(live.shape)) | 1
+    cover = np.maximum(ndimage.uniform_filter(live * 1.0, size), 1e-3)
+    shadowed = np.zeros(live.shape)
+    for _ in range(SHADOW_ROUNDS):
+        glow = _polynomial_fit(mean, live * (1 - shadowed) ** 2)
+        energy = ndimage.uniform_filter(live * (mean - glow) ** 2, size) / cover
+        limit = SHADOW_ENERGY * np.median(energy[live])
+        # Corrected patterns have no glow to cast a shadow on.
+        if not energy[live].max() > limit or glow[live].var() < limit:
+            return glow, np.zeros(live.shape)
+        shadowed = 1 - limit / np.maximum(energy, limit + 1e-30)
+    return glow, shadowed
 
 
 def _mean(patterns: NDArray, live: NDArray[np.bool_]) -> NDArray[np.float32]:
@@ -82,16 +102,16 @@ def _detail(images: Sequence[NDArray], live: NDArray[np.bool_]) -> NDArray[np.fl
     return (stack - ndimage.uniform_filter(stack, 5, axes=(1, 2)))[:, inside].astype(np.float64)
 
 
-def _polynomial_fit(image: NDArray, live: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _polynomial_fit(image: NDArray, weights: NDArray) -> NDArray[np.float64]:
     """Unlike a blur, a polynomial follows the glow's steep slopes right to the screen's edge."""
     down, across = (
         np.polynomial.legendre.legvander(np.linspace(-1, 1, size), GLOW_DEGREE)
         for size in image.shape
     )
     squares = [np.einsum("pi,pj->pij", basis, basis) for basis in (down, across)]
-    normal = np.einsum("rij,rc,ckl->ikjl", squares[0], live * 1.0, squares[1], optimize=True)
+    normal = np.einsum("rij,rc,ckl->ikjl", squares[0], weights, squares[1], optimize=True)
     terms = np.add.outer(*[np.arange(GLOW_DEGREE + 1)] * 2) <= GLOW_DEGREE
     coefficients = np.zeros(terms.shape)
-    moments = down.T @ np.where(live, image, 0) @ across
+    moments = down.T @ (weights * image) @ across
     coefficients[terms] = np.linalg.lstsq(normal[terms][:, terms], moments[terms])[0]
     return down @ coefficients @ across.T
