@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import numpy as np
 import orix.io
@@ -51,6 +52,20 @@ def test_orix_reads_it_in_the_vendors_frame(kind, suffix, tmp_path):
             # Oxford's sample X is kikuchipy's Y, and its hexagonal X is a*, which is 30° on from a.
             found = about_z(30 * (phase.name == "titanium")) * found * about_z(-90)
         assert errors(found, xmap[phase.name].rotations, symmetry.C1).max() < 0.01
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_manuals_turns_for_mtex_give_one_texture_with_x_up_the_map(tmp_path):
+    manual = (Path(__file__).parents[2] / "docs" / "conventions.md").read_text(encoding="utf-8")
+    axes = {"xvector - yvector": (1, -1, 0), "yvector": (0, 1, 0)}
+    xmap, in_map_frame = sample_map("cubic"), []
+    for suffix, axis in re.findall(r"turn(Ang|Ctf) = rotation.byAxisAngle\((.*), 180", manual):
+        tm.save(path := tmp_path / f"map.{suffix.lower()}", xmap)
+        turn = Rotation.from_axes_angles(axes[axis], 180, degrees=True)
+        in_map_frame.append((orix.io.load(path)["indexed"].rotations * turn).to_matrix())
+    along_x = xmap["indexed"].rotations.to_matrix()[:, :, 0]
+    assert np.allclose(*in_map_frame, atol=1e-3)
+    assert np.allclose(-in_map_frame[0][:, :, 1], along_x, atol=1e-3)
 
 
 @every_kind
