@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
 from PIL import Image
@@ -9,6 +10,7 @@ import tmwidgets as tm
 from tests import truth
 from tests.io import vendor_files
 from tmwidgets.cli import main
+from tmwidgets.io import master_catalogue
 
 MASTER = ["--master", str(truth.NICKEL_MASTER_FILE)]
 PATTERNS = str(truth.KIKUCHIPY_DATA / "oxford_binary" / "patterns.ebsp")
@@ -62,6 +64,37 @@ def test_a_failure_is_one_clear_line(arguments, cause, capsys, tmp_path):
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
     assert not list(tmp_path.iterdir())
+
+
+def test_a_named_phase_is_fetched_at_the_files_beam_energy(scan, tmp_path, monkeypatch):
+    patterns, asked = truth.as_bytes(scan[0].data), []
+    vendor_files.write_h5oina(tmp_path / "a.h5oina", patterns, (0.4, 0.8, 0.5), np.zeros((48, 3)))
+    with h5py.File("a.h5oina", "r+") as file:
+        file["1/EBSD/Header/Beam Voltage"] = [16.0]
+
+    def fetch(entry, energy):
+        asked.append(energy)
+        return truth.NICKEL_MASTER_FILE
+
+    monkeypatch.setattr(master_catalogue, "fetch", fetch)
+    for given in ([], ["--energy", "30"]):
+        assert main(["index", "a.h5oina", "--master", "Ni", "-o", f"{len(given)}.h5", *given]) == 0
+    assert asked == [15, 30]
+
+
+def test_the_checkpoint_stays_while_a_chunk_is_unread(scan, tmp_path, monkeypatch):
+    def read(block, block_id):
+        if block_id[0] == 1:
+            raise OSError("bad sector")
+        return block
+
+    lazy = scan[0].as_lazy()
+    lazy.data = lazy.data.rechunk((3, -1, -1, -1)).map_blocks(read, meta=lazy.data._meta)
+    monkeypatch.setattr(tm, "load", lambda *path, **options: lazy)
+    monkeypatch.setattr(tm, "preprocess", lambda signal, **options: signal)
+    assert main(["index", PATTERNS, *MASTER, "-o", "map.h5"]) == 0
+    assert tm.load_map("map.h5").is_indexed.sum() == 24
+    assert (tmp_path / "map.h5.checkpoint").exists()
 
 
 def test_a_folder_of_real_images_needs_only_a_master(superalloy, tmp_path):

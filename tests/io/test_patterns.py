@@ -2,6 +2,7 @@ import shutil
 import struct
 import tracemalloc
 
+import h5py
 import kikuchipy as kp
 import numpy as np
 import pytest
@@ -81,6 +82,22 @@ def test_an_h5oina_gives_its_pc_steps_and_orientations_in_our_frames(nickel, wid
     assert (signal.detector.sample_tilt, signal.detector.tilt, signal.xmap.dx) == (70, 0, 0.25)
     assert errors(signal.xmap.rotations, ROTATIONS).max() < 1e-3
     assert errors(truth.refine(signal, signal.xmap, nickel).rotations, ROTATIONS).max() < 0.05
+
+
+def test_an_h5oinas_detector_is_turned_as_kikuchipy_turns_it(tmp_path):
+    oxford_h5ebsd.create_dummy_oxford_h5ebsd_file(path := tmp_path / "scan.h5oina")
+    with h5py.File(path, "r+") as file:
+        file["1/EBSD/Header/Detector Orientation Euler"][...] = np.radians([3, 97, 358])
+    ours, theirs = (read(path).detector.sample_to_detector for read in (tm.load, kp.load))
+    assert ours.angle_with(theirs, degrees=True) < 1e-3
+
+
+def test_lazy_patterns_are_still_found_from_another_folder(tmp_path, monkeypatch):
+    vendor_files.write_up(tmp_path / "scan.up1", NUMBERED, 3, 4)
+    monkeypatch.chdir(tmp_path)
+    signal = tm.load("scan.up1", lazy=True)
+    monkeypatch.chdir(tmp_path.parent)
+    assert np.array_equal(signal.data.compute(), NUMBERED)
 
 
 def test_an_h5oina_without_patterns_says_what_to_export(wide, tmp_path):
@@ -187,6 +204,11 @@ class TestImages:
         assert np.array_equal(
             tm.load(vendor_files.write_images(tmp_path, NUMBERED, name)).data, NUMBERED
         )
+
+    def test_coordinates_are_not_taken_for_micrometres(self, tmp_path):
+        vendor_files.write_images(tmp_path, NUMBERED, lambda r, c: f"a_x{500 * c}y{500 * r}.png")
+        bare, stated = (tm.load(tmp_path, step=step).axes_manager[0] for step in (None, 0.5))
+        assert (bare.scale, bare.units, stated.scale, stated.units) == (500, "px", 0.5, "um")
 
     def test_a_missing_one_is_not_indexed(self, nickel, wide, tmp_path):
         vendor_files.write_images(tmp_path, wide, lambda r, c: f"scan_x{c}y{r}.jpg")

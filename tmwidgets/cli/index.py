@@ -62,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--binning", type=int, metavar="N", help="the camera's binning, for EMsoft's PC")
 
     add = parser.add_argument_group("the method").add_argument
-    add("--energy", type=float, metavar="KV", help="the beam energy (default for a name: 20)")
+    add("--energy", type=float, metavar="KV", help="the beam energy (default: the file's, or 20)")
     add("--search", default="ring", help="ring (the default), xcf or ndp")
     add(
         "--refinement",
@@ -89,10 +89,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from tmwidgets.indexing.checkpoint import read_checkpoint
     from tmwidgets.indexing.crystal_maps import layout_of
     from tmwidgets.indexing.methods import require_known
     from tmwidgets.indexing.settings import Settings
     from tmwidgets.io.maps import check_target
+    from tmwidgets.io.masters import scans_energy
 
     def say(text: str) -> None:
         if not options.quiet:
@@ -112,7 +114,12 @@ def run(options: argparse.Namespace) -> None:
     layout = layout_of(signal)
     check_target(output, layout.size, is_hexagonal=layout.positions is not None)
     say(f"Loaded {layout.size:,} patterns of {'×'.join(map(str, signal.detector.shape))} pixels")
-    masters = [tm.load_master_pattern(each, energy=options.energy) for each in options.master]
+    masters = [
+        tm.load_master_pattern(
+            each, energy=scans_energy(signal, each) if options.energy is None else options.energy
+        )
+        for each in options.master
+    ]
     signal = tm.preprocess(signal, average_neighbours=options.average_neighbours)
     detector = _detector(signal, masters, options)
     say("Pattern centre (Bruker's convention): {:.4f}, {:.4f}, {:.4f}".format(*detector.pc_average))
@@ -133,7 +140,9 @@ def run(options: argparse.Namespace) -> None:
         f"Indexed {xmap.is_indexed.mean():.1%} of the points in {time.perf_counter() - start:.1f} s"
     )
     tm.save(output, xmap)
-    if not (options.checkpoint or options.no_checkpoint):
+    is_own = not (options.checkpoint or options.no_checkpoint)
+    # After an unreadable chunk, the same command then tries that chunk alone.
+    if is_own and read_checkpoint(own_checkpoint)[1] == layout.size:
         own_checkpoint.unlink()
     outputs.save_figure(tm.plot.summary(signal, xmap, masters), figure)
     say(f"Wrote {output} and {figure}")

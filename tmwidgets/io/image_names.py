@@ -85,11 +85,11 @@ def _by_position(
         row, column = np.divmod(np.arange(order.size), shape[1])
         filled = (row + column) % 2 == parity[0]
         positions = np.column_stack([column * step_x, row * step_y])[filled]
-        return Scan(positions=positions, step=(step_y, 2 * step_x)), order[filled]
+        return Scan(positions=positions, step=(step_y, 2 * step_x), has_unit=False), order[filled]
     if asked is not None and len(asked) == 2 and asked[0] >= shape[0] and asked[1] >= shape[1]:
         shape = asked[0], asked[1]
     step = checked_step(step_y, step_x) if is_length else None
-    return Scan(shape=shape, step=step), arrange(rows, columns, shape)
+    return Scan(shape=shape, step=step, has_unit=False), arrange(rows, columns, shape)
 
 
 def _by_bare_pair(numbers: NDArray, labels: list[str], asked: Shape | None) -> tuple[Scan, NDArray]:

@@ -4,7 +4,7 @@ import os
 from numbers import Real
 from pathlib import Path
 
-from kikuchipy.signals import EBSDMasterPattern
+from kikuchipy.signals import EBSD, EBSDMasterPattern
 from orix.crystal_map import Phase
 
 from tmwidgets.io import master_catalogue
@@ -83,6 +83,17 @@ def load_master_pattern(
         path, energy = _download(source, energy or DEFAULT_ENERGY), None
     with blaming(f"get a master pattern from {path}"):
         return _load_file(path, energy)
+
+
+def scans_energy(signal: EBSD, source: str) -> float | None:
+    """The scan's beam energy, if it has one and ``source`` is a name or a CIF file."""
+    energy = signal.metadata.get_item("Acquisition_instrument.SEM.beam_energy")
+    if not (isinstance(energy, Real) and ENERGY_LIMITS[0] <= float(energy) <= ENERGY_LIMITS[1]):
+        return None
+    path = as_path(source, "a master pattern")
+    if os.path.isfile(path):  # noqa: PTH113
+        return float(energy) if path.suffix.lower() == ".cif" else None
+    return min(master_catalogue.ENERGIES, key=lambda each: abs(each - float(energy)))
 
 
 def _download(name: str, energy: float) -> Path:

@@ -71,6 +71,7 @@ def load(
         The scan's (rows, columns), where neither the file nor the images' names give it.
     step
         The distance between points in µm: one number, or between rows and between columns.
+        Coordinates in images' names have no unit, so a folder needs it for a scale bar in µm.
     pc, convention
         The pattern centre, and whose convention it is in: ``"bruker"`` (the default), ``"edax"``,
         ``"oxford"``, ``"emsoft4"`` or ``"emsoft5"``. EMsoft's also need ``px_size``.
@@ -111,7 +112,9 @@ def load(
         if source.suffix.lower() in HYPERSPY_SUFFIXES:
             options = (xmap, shape, step, pc, sample_tilt, tilt, px_size, binning, scan, processed)
             return _load_hyperspy(source, lazy, flip or any(o is not None for o in options))
-        found = _read(source, asked or (vendors.shape if vendors else None), scan, processed)
+        # Lazy patterns are read later, maybe from another folder or by a cluster's workers.
+        grid = asked or (vendors.shape if vendors else None)
+        found = _read(source.absolute(), grid, scan, processed)
         if found.patterns is None:
             raise ValueError(f"it holds no patterns. {found.remedy}")
         if vendors is not None:
@@ -143,7 +146,7 @@ def _checked_shape(shape: int | tuple[int, ...] | None) -> Shape | None:
 def _load_hyperspy(path: Path, lazy: bool | None, has_options: bool) -> EBSD:
     if has_options:
         raise ValueError("a HyperSpy file is read as it was saved, and takes only lazy=")
-    signal = kp.load(path, lazy=True)
+    signal = kp.load(path.absolute(), lazy=True)
     if not isinstance(signal, EBSD):
         raise ValueError(f"it holds a {type(signal).__name__}, and not EBSD patterns")
     if not _is_lazy(lazy, signal.data.nbytes):
@@ -210,7 +213,9 @@ def _adopt(scan: Scan, vendors: Scan) -> None:
             "Give the map of the same scan, uncropped"
         )
     scan.results, scan.shape, scan.positions = vendors.results, vendors.shape, vendors.positions
-    scan.step, scan.detector = vendors.step or scan.step, vendors.detector | scan.detector
+    scan.detector = vendors.detector | scan.detector
+    if vendors.step is not None:
+        scan.step, scan.has_unit = vendors.step, True
     if scan.pc is None:
         scan.pc, scan.convention = vendors.pc, vendors.convention
 
@@ -222,8 +227,8 @@ def _layout(scan: Scan, asked: Shape | None, step: float | tuple[float, float] |
             raise ValueError(f"step must be one or two lengths above 0, not {step!r}")
         if scan.positions is not None and scan.step is not None:
             scan.positions = scan.positions * steps[-1] / scan.step[1]
-        scan.step = checked_step(steps[0], steps[-1])
-    unit = "px" if scan.step is None and scan.positions is None else "um"
+        scan.step, scan.has_unit = checked_step(steps[0], steps[-1]), True
+    unit = "um" if scan.has_unit and (scan.step or scan.positions is not None) else "px"
     if scan.positions is not None:
         if asked not in (None, (scan.size,)):
             raise ValueError("its grid is hexagonal, which shape= cannot describe")

@@ -38,6 +38,7 @@ class Scan:
     shape: tuple[int, int] | None = None  # Of a square grid.
     positions: NDArray | None = None  # (n, 2): x and y of a hexagonal grid's points.
     step: tuple[float, float] | None = None  # Between rows and between columns, in µm.
+    has_unit: bool = True  # False where the steps and positions may not be in µm.
     pc: NDArray | None = None  # (3,) or (n, 3).
     convention: str = "bruker"
     detector: dict[str, float] = field(default_factory=dict)  # EBSDDetector's other arguments.

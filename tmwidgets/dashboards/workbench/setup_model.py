@@ -15,6 +15,7 @@ from tmwidgets.dashboards.workbench.scan import Look, Scan
 from tmwidgets.dashboards.workbench.settings import PC, Settings
 from tmwidgets.dashboards.worker import Job
 from tmwidgets.indexing import inputs
+from tmwidgets.io.masters import scans_energy
 
 
 class SetupModel(Model):
@@ -62,9 +63,14 @@ class SetupModel(Model):
             self.refresh()
 
         def load(job: Job) -> list[Phase]:
-            return [s if isinstance(s, Phase) else Phase.load(s, energy) for s in sources]
+            return [s if isinstance(s, Phase) else self._load_phase(s, energy) for s in sources]
 
         self.run(load, show, label="Loading the master pattern", lane="phases", quiet=quiet)
+
+    def _load_phase(self, source: str, energy: float | None) -> Phase:
+        if energy is None and self.scan is not None:
+            energy = scans_energy(self.scan.raw, source)
+        return Phase.load(source, energy)
 
     def remove_phase(self, number: int | None) -> None:
         self.phases = tuple(phase for at, phase in enumerate(self.phases) if at != number)
