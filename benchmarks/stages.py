@@ -35,8 +35,8 @@ DEFAULT = {
 PAPER = {
     "Bounded XCF": ["xcf_bounded:peaks"],
     "Project templates": ["log_polar:templates"],
-    "FFTs and full XCFs": ["xcf:spectra", "xcf:match"],
-    "Log-polar XCFs": ["log_polar:log_polar_spectra", "log_polar:turns"],
+    "FFTs and full XCFs": ["xcf:spectra", "xcf:xcf"],
+    "Log-polar XCFs": ["log_polar:log_polar_spectra", "log_polar:angular_xcf"],
     "Score and uncertainty": ["fitting:fit", "fitting:score"],
 }
 

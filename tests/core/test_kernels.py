@@ -148,7 +148,7 @@ def test_the_log_polar_xcf_finds_a_known_turn(master, geometry):
     image = images_of(master, geometry, RANDOM[:1])
     turned = aligned(ndimage.rotate(image[0, :, :60], 4, reshape=False)[None], image.shape)
     method = geometry.log_polar
-    found = method.turns(method.log_polar_spectra(turned), method.log_polar_spectra(image))
+    found = method.turns(method.angular_xcf(*map(method.log_polar_spectra, (turned, image))))
     assert np.degrees(found[0]) == pytest.approx(-4, abs=0.15)
 
 

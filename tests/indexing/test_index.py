@@ -74,8 +74,8 @@ def test_blurred_patterns_are_indexed_and_blurred_noise_is_not(nickel):
     rotations = truth.random_rotations(100)
     signal = truth.project(nickel, rotations, truth.detector(**truth.LARGE))
     rng = np.random.default_rng(0)
-    signal.data = ndimage.gaussian_filter(signal.data, (0, 3, 3))
-    signal.data += 3 * rng.normal(size=signal.data.shape)
+    signal.data = ndimage.gaussian_filter(signal.data, (0, 5, 5))
+    signal.data += rng.normal(size=signal.data.shape)
     xmap = index(signal, nickel)
     assert np.mean(xmap.is_indexed & (errors(xmap.rotations, rotations) < 2)) > 0.95
     signal.data = ndimage.gaussian_filter(rng.normal(size=signal.data.shape), (0, 3, 3))

@@ -1,6 +1,7 @@
 import kikuchipy as kp
 import numpy as np
 import pytest
+from scipy.special import expit
 
 import tmwidgets as tm
 from tests import truth
@@ -75,10 +76,10 @@ def with_read_noise(patterns):
 def test_a_round_screen_is_found_though_its_corners_are_noisy(nickel, few_grains, centre, radius):
     patterns, rotations, (y, x) = few_grains
     distance = np.hypot(y - centre[0], x - centre[1])
-    corrected = tm.preprocess(with_read_noise(patterns * (distance < radius)))
+    corrected = tm.preprocess(with_read_noise(patterns * expit((radius - distance) / 0.015)))
     blanked = np.ptp(corrected.data, axis=0) == 0
     assert blanked[distance > radius].all()
-    assert not blanked[distance < radius - 0.1].any()
+    assert not blanked[distance < radius - 0.12].any()
     assert errors(index(corrected, nickel).rotations, rotations).max() < 0.3
 
 

@@ -1,5 +1,6 @@
 """The paper's refinement step: shifts give two rotations, and a log-polar XCF gives the third."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from tmwidgets.core.projection import project
 from tmwidgets.core.remapping import remap
 from tmwidgets.core.screen import Batch, normalise
 from tmwidgets.core.simd import aligned, padded
+from tmwidgets.core.spectra import Filter, summed_cross_power
 from tmwidgets.core.sphere import Texture
 from tmwidgets.core.xcf import Correlator, Square, subpixel_peak
 
@@ -26,6 +28,14 @@ class Spectra(NamedTuple):
 
     cartesian: NDArray[np.complex64]
     log_polar: NDArray[np.complex64]
+
+
+class Pairs(NamedTuple):
+    """Attitudes (n, 3, 3) to try, n above 0, each with its pattern's index and source."""
+
+    owners: NDArray[np.intp]
+    attitudes: NDArray[np.float64]
+    sources: NDArray[np.float64]
 
 
 class Step(NamedTuple):
@@ -50,7 +60,8 @@ class LogPolar:
         self._points = aligned((size - 1) / 2 + self.radii[:, None] * unit)
         harmonics = np.arange(len(self.angles) // 2 + 1)
         cycles = harmonics * size / (2 * np.pi * self.radii[:, None])
-        self._filter = correlator.band.response(cycles, size)
+        response = correlator.band.response(cycles, size)
+        self._band_pass = Filter(response, 2 * WINDOWS / len(self.angles), WINDOWS)
 
     def transform(self, images: NDArray[np.float32]) -> NDArray[np.float32]:
         """Images (n, log radius, angle) about the screen's centre; angles run anticlockwise."""
@@ -65,12 +76,7 @@ class LogPolar:
 
     def log_polar_spectra(self, images: NDArray[np.float32]) -> NDArray[np.complex64]:
         """Band-passed along the angle, each window scaled to an autocorrelation of a third."""
-        spectra = fft.rfft(self.transform(images), overwrite_x=True)
-        spectra *= self._filter
-        windows = spectra.view(np.float32).reshape(len(images), WINDOWS, -1)
-        energy = 2 * WINDOWS / len(self.angles) * np.einsum("nwi,nwi->nw", windows, windows)
-        windows /= np.sqrt(energy + 1e-30)[..., None]
-        return spectra
+        return self._band_pass(fft.rfft(self.transform(images), overwrite_x=True))
 
     def templates(self, texture: Texture, attitudes: NDArray, sources: NDArray) -> NDArray:
         images = project(texture, self.square.grid, attitudes, sources)
@@ -79,35 +85,36 @@ class LogPolar:
 
     def angular_xcf(self, patterns: NDArray, templates: NDArray) -> NDArray[np.float32]:
         """The windows' mean XCF along the angle, (n, angles), from log-polar spectra."""
-        return fft.irfft((templates * patterns.conj()).sum(axis=1), len(self.angles))
+        return fft.irfft(summed_cross_power(patterns, templates), len(self.angles))
 
-    def step(
-        self, texture: Texture, patterns: Spectra, attitudes: NDArray, sources: NDArray
-    ) -> Step:
-        heights, shifts = self.match(texture, patterns.cartesian, attitudes, sources)
-        attitudes, turns = self.move(texture, patterns.log_polar, attitudes, sources, shifts)
+    def step(self, texture: Texture, patterns: Spectra, pairs: Pairs) -> Step:
+        heights, shifts = self.match(texture, patterns.cartesian, pairs)
+        attitudes, turns = self.move(texture, patterns.log_polar, pairs, shifts)
         return Step(attitudes, shifts, turns, heights)
 
-    def match(
-        self, texture: Texture, patterns: NDArray, attitudes: NDArray, sources: NDArray
-    ) -> tuple[NDArray, NDArray]:
+    def match(self, texture: Texture, patterns: NDArray, pairs: Pairs) -> tuple[NDArray, NDArray]:
         """A step's first half: the XCF's peak heights and shifts, for Cartesian spectra."""
-        templates = self.correlator.spectra(self.templates(texture, attitudes, sources))
-        return self.correlator.match(patterns, templates)
+        return self.correlator.peaks(
+            self.correlator.xcf(patterns[owners], self.correlator.spectra(templates))
+            for owners, templates in self._few_at_a_time(texture, pairs)
+        )
 
     def move(
-        self,
-        texture: Texture,
-        patterns: NDArray,
-        attitudes: NDArray,
-        sources: NDArray,
-        shifts: NDArray,
+        self, texture: Texture, patterns: NDArray, pairs: Pairs, shifts: NDArray
     ) -> tuple[NDArray, NDArray]:
         """Its second half, for log-polar spectra: the new attitudes, and their turns."""
-        attitudes = attitudes @ self.shifts_as_rotations(shifts, sources)
-        templates = self.log_polar_spectra(self.templates(texture, attitudes, sources))
-        turns = self.turns(patterns, templates)
-        return attitudes @ rotations.from_vectors(turns[:, None] * self.axes(sources)), turns
+        attitudes = pairs.attitudes @ self.shifts_as_rotations(shifts, pairs.sources)
+        shifted = self._few_at_a_time(texture, pairs._replace(attitudes=attitudes))
+        curves = [self.angular_xcf(patterns[o], self.log_polar_spectra(t)) for o, t in shifted]
+        turns = self.turns(np.concatenate(curves))
+        return attitudes @ rotations.from_vectors(turns[:, None] * self.axes(pairs.sources)), turns
+
+    def _few_at_a_time(self, texture: Texture, pairs: Pairs) -> Iterator[tuple[NDArray, NDArray]]:
+        """Owners and templates. Only images are split: small arrays' work holds the GIL."""
+        for start in range(0, len(pairs.owners), self.correlator.pairs_per_step):
+            part = slice(start, start + self.correlator.pairs_per_step)
+            images = self.templates(texture, pairs.attitudes[part], pairs.sources[part])
+            yield pairs.owners[part], images
 
     def shifts_as_rotations(self, shifts: NDArray, sources: NDArray) -> NDArray[np.float64]:
         """The paper's equation 7, without its assumption that the PC is the screen's centre."""
@@ -115,8 +122,8 @@ class LogPolar:
         seen, expected = (self.square.rays(sources, offsets) for offsets in (half, -half))
         return rotations.from_vectors(np.cross(seen, expected))
 
-    def turns(self, patterns: NDArray, templates: NDArray) -> NDArray[np.float64]:
-        curves = self.angular_xcf(patterns, templates)
+    def turns(self, curves: NDArray) -> NDArray[np.float64]:
+        """Where each `angular_xcf` peaks, in radians."""
         near = np.cos(self.angles) >= np.cos(LARGEST_TURN)
         return subpixel_peak(curves, np.where(near, curves, -1).argmax(axis=1))[0] * self.angles[1]
 

@@ -4,6 +4,7 @@ Foden, Collins, Wilkinson and Britton (2019), Ultramicroscopy 207, 112845, equat
 Frequencies are in cycles per screen.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import fft
 from tmwidgets.core.grid import Grid, rays_through
 from tmwidgets.core.products import separable
 from tmwidgets.core.screen import normalise
+from tmwidgets.core.spectra import Filter
 
 # The paper's size, beyond which its peaks get no wider.
 LARGEST_SQUARE = 128
@@ -91,6 +93,8 @@ class Correlator:
         self.filter = self.band.response(np.hypot(*self.frequencies), self.size)
         # The filter zeroes the rest, which need no transform down the screen.
         self._columns = 1 + int(np.flatnonzero(self.filter.any(axis=0)).max(initial=0))
+        # The half-plane stands for the whole, but for its first column.
+        self._band_pass = Filter(self.filter, np.where(across > 0, 2, 1) / self.size**2)
 
     def spectra(self, images: NDArray[np.float32]) -> NDArray[np.complex64]:
         """Window, FFT and band-pass images of zero mean; scale each to an autocorrelation of 1."""
@@ -98,12 +102,7 @@ class Correlator:
         fft_down = fft.fft(spectra[..., : self._columns], axis=-2, overwrite_x=True)
         if not np.may_share_memory(fft_down, spectra):
             spectra[..., : self._columns] = fft_down
-        spectra *= self.filter
-        parts = spectra.view(np.float32)
-        # The half-plane stands for the whole, but for its first column.
-        energy = 2 * _squares(parts) - _squares(parts[:, :, :2])
-        parts *= (self.size / np.sqrt(energy + 1e-30))[:, None, None]
-        return spectra
+        return self._band_pass(spectra)
 
     def xcf(self, patterns: NDArray, templates: NDArray) -> NDArray[np.float32]:
         """XCFs (n, size, size) of spectra, with no shift at [0, 0]."""
@@ -113,12 +112,19 @@ class Correlator:
 
     def match(self, patterns: NDArray, templates: NDArray) -> tuple[NDArray, NDArray]:
         """Peak heights (n,), and each pattern's shift (n, 2) from its template: right and down."""
-        xcf = self.xcf(patterns, templates)
-        each = np.arange(len(xcf))
-        row, column = np.divmod(xcf.reshape(len(xcf), self.size**2).argmax(axis=1), self.size)
-        right, right_gain = subpixel_peak(xcf[each, row], column)
-        down, down_gain = subpixel_peak(xcf[each, :, column], row)
-        heights = np.minimum(xcf[each, row, column] + right_gain + down_gain, 1)
+        return self.peaks([self.xcf(patterns, templates)])
+
+    def peaks(self, stacks: Iterable[NDArray]) -> tuple[NDArray, NDArray]:
+        """What `match` returns, for stacks of XCFs that come one at a time."""
+        sections = []
+        for xcf in stacks:
+            each = np.arange(len(xcf))
+            row, column = np.divmod(xcf.reshape(len(xcf), self.size**2).argmax(axis=1), self.size)
+            sections.append((xcf[each, row], column, xcf[each, :, column], row))
+        across, column, along, row = map(np.concatenate, zip(*sections, strict=True))
+        right, right_gain = subpixel_peak(across, column)
+        down, down_gain = subpixel_peak(along, row)
+        heights = np.minimum(across.max(axis=1) + right_gain + down_gain, 1)
         return heights, np.column_stack([right, down])
 
 
@@ -128,7 +134,3 @@ def subpixel_peak(curves: NDArray, places: NDArray) -> tuple[NDArray, NDArray]:
     before, at, after = (curves[each, (places + step) % size].astype(float) for step in (-1, 0, 1))
     offset = np.clip((after - before) / np.maximum(4 * at - 2 * (before + after), 1e-12), -1, 1)
     return (places + size // 2) % size - size // 2 + offset, offset * (after - before) / 4
-
-
-def _squares(parts: NDArray) -> NDArray:
-    return np.einsum("nij,nij->n", parts, parts)

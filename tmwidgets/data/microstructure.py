@@ -61,7 +61,7 @@ def _lamellae(
     offsets: NDArray, parent: NDArray, means: NDArray, rng: np.random.Generator
 ) -> NDArray[np.bool_]:
     """The points inside each grain's twin, which lies along the trace of its (111) plane."""
-    normals = (TWIN_AXIS @ means)[:, :2]  # The sample's x runs down the map, and its y across
+    normals = (TWIN_AXIS @ means)[:, :2]  # The sample's X is along the map's y, and its Y along x
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     count = len(means)
     middles = rng.uniform(-0.2, 0.2, count)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
 from tmwidgets.core import rotations
+from tmwidgets.core.log_polar import Pairs
 from tmwidgets.core.screen import Batch
 from tmwidgets.indexing import inputs
 from tmwidgets.indexing.candidates import Candidates
@@ -147,10 +148,8 @@ def refinement_steps(
             state = REFINERS[refinement](geometry, masters, settings)(batch, start).first(1)
         attitudes = state.table["attitude"][:, 0]
         template = method.templates(full.textures[0], attitudes, batch.sources)
-        own, step = (
-            method.spectra(template),
-            method.step(full.textures[0], spectra, attitudes, batch.sources),
-        )
+        pairs = Pairs(np.zeros(1, np.intp), attitudes, batch.sources)
+        own, step = method.spectra(template), method.step(full.textures[0], spectra, pairs)
         shifted = attitudes @ method.shifts_as_rotations(step.shifts, batch.sources)
         shifted = method.templates(full.textures[0], shifted, batch.sources)
         xcf = method.correlator.xcf(spectra.cartesian, own.cartesian)[0]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tmwidgets.core.fitting import MEASURE_ONLY
-from tmwidgets.core.log_polar import Spectra
+from tmwidgets.core.log_polar import Pairs, Spectra
 from tmwidgets.core.messages import warn
 from tmwidgets.core.screen import Batch
 from tmwidgets.indexing.candidates import Candidates
@@ -54,19 +54,13 @@ class LogPolarRefiner:
     ) -> NDArray[np.float64]:
         """Move the chosen candidates, in place, and return how far each went in radians."""
         table, steps = candidates.table, np.zeros(chosen.shape)
-        pairs = self._method.correlator.pairs_per_step
-        for phase, (rows, columns) in candidates.by_phase(chosen):
-            for start in range(0, len(rows), pairs):
-                owners = rows[start : start + pairs]
-                places = owners, columns[start : start + pairs]
-                old, texture = table["attitude"][places], self._full.textures[phase]
-                shifts = table["shift"][places]
-                if np.isnan(shifts).any():
-                    table["peak_height"][places], shifts = self._method.match(
-                        texture, spectra.cartesian[owners], old, sources[owners]
-                    )
-                patterns = spectra.log_polar[owners]
-                new = self._method.move(texture, patterns, old, sources[owners], shifts)[0]
-                steps[places] = np.linalg.norm(new - old, axis=(1, 2)) / np.sqrt(2)
-                table["attitude"][places], table["shift"][places] = new, np.nan
+        for phase, places in candidates.by_phase(chosen):
+            pairs = Pairs(places[0], table["attitude"][places], sources[places[0]])
+            texture, shifts = self._full.textures[phase], table["shift"][places]
+            if np.isnan(shifts).any():
+                heights, shifts = self._method.match(texture, spectra.cartesian, pairs)
+                table["peak_height"][places] = heights
+            new = self._method.move(texture, spectra.log_polar, pairs, shifts)[0]
+            steps[places] = np.linalg.norm(new - pairs.attitudes, axis=(1, 2)) / np.sqrt(2)
+            table["attitude"][places], table["shift"][places] = new, np.nan
         return steps

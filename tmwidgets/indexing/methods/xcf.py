@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tmwidgets.core.log_polar import Pairs
 from tmwidgets.core.screen import Batch
 from tmwidgets.core.simd import aligned_zeros
 from tmwidgets.core.xcf_bounded import TEMPLATES_PER_TILE, BoundedXCF
@@ -41,12 +42,8 @@ class XCFSearch(TemplateLibrary):
         peaks = self.bounded.peaks(self.bounded.coefficients(spectra), self._tiles)
         candidates = self.best(batch, peaks, count)
         candidates = candidates.only(candidates.leading(PROMISING, max(2, count - SPARE)))
-        table, pairs = candidates.table, np.argwhere(candidates.present)
-        for start in range(0, len(pairs), correlator.pairs_per_step):
-            rows, columns = pairs[start : start + correlator.pairs_per_step].T
-            attitudes = table["attitude"][rows, columns]
-            heights, table["shift"][rows, columns] = self._log_polar.match(
-                self._texture, own[rows], attitudes, batch.sources[rows]
-            )
-            table["score"][rows, columns] = table["peak_height"][rows, columns] = heights
+        table, places = candidates.table, np.nonzero(candidates.present)
+        pairs = Pairs(places[0], table["attitude"][places], batch.sources[places[0]])
+        heights, table["shift"][places] = self._log_polar.match(self._texture, own, pairs)
+        table["score"][places] = table["peak_height"][places] = heights
         return candidates.ranked()
