@@ -60,6 +60,12 @@ def from_file(path, lazy=True, keep=None):
     return xmap.size / seconds, peak, xmap.is_indexed.mean()
 
 
+def growth(small, large):
+    """The large file's time over the small one's, which is timed for as long and on both sides."""
+    each = [1 / from_file(path)[0] for path in (*[small] * 5, large, *[small] * 5)]
+    return 10 * each.pop(5) / np.mean(each)
+
+
 @contextmanager
 def only_cores(count):
     """Pinned where the system allows it, or the reading thread would use another core."""
@@ -157,7 +163,7 @@ def run(folder):
         ]
         for name, (rate, peak, share) in found.items()
     ]
-    growth = 10 * found["100,000, `.up1`"][0] / found["1,000,000, `.up1`"][0]
+    longer = in_new_process(growth, small, million)
     rates = in_new_process(scaling, write_up1(folder / "200.up1", block, 200))
     rate = np.median(rates[0, 0])
     gains = [
@@ -179,7 +185,7 @@ had just been written, so they came from the system's cache and not from the dis
 process's resident peak.
 
 {table(["Patterns", "Patterns/s", "Of the rate in memory", "Memory (GB)", "Indexed"], rows)}
-Ten times the patterns take {growth:.1f} times as long.
+A million patterns take {longer:.1f} times as long as 100,000, timed five times before and five after.
 
 Patterns/s on a lazy file of 200,000. A cluster has one process for each core, and its scheduler and
 client share those cores. The machine's speed drifts, so gains are taken within each of five rounds:
