@@ -185,7 +185,8 @@ had just been written, so they came from the system's cache and not from the dis
 process's resident peak.
 
 {table(["Patterns", "Patterns/s", "Of the rate in memory", "Memory (GB)", "Indexed"], rows)}
-A million patterns take {longer:.1f} times as long as 100,000, timed five times before and five after.
+A million patterns take {longer:.1f} times as long as 100,000,
+which are timed five times before and five after.
 
 Patterns/s on a lazy file of 200,000. A cluster has one process for each core, and its scheduler and
 client share those cores. The machine's speed drifts, so gains are taken within each of five rounds:
