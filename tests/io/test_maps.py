@@ -133,6 +133,7 @@ RESAVES = {
     "tabs": lambda text: re.sub(r"(?<=\d) +(?=[-\d])", "\t", text),
     "spaces": lambda text: text.replace("\t", "  "),
     "blank lines": lambda text: text.replace("\n", "\n\n", 60) + "\n\n",
+    "padded names": lambda text: re.sub("(errite|Ga N)", "\\1\0\0", text),
     "accents": lambda text: text.replace("errite", "érrite").replace("GaN", "GàN"),
 }
 

@@ -59,8 +59,9 @@ def read_header(file: TextIO) -> tuple[list[str], str]:
     lines: list[str] = []
     for _ in range(MAX_HEADER_LINES):
         line = file.readline(MAX_LINE)
-        if not line or "\0" in line:
+        if not line:
             break
+        line = line.replace("\0", "")  # Fixed-width fields may be padded with NULs
         words = line.translate(TO_PLAIN_NUMBERS).split()
         if len(words) >= 7 and all(number(word) is not None for word in words):
             return lines, line
