@@ -6,6 +6,7 @@ import numpy as np
 from kikuchipy.detectors import EBSDDetector
 from kikuchipy.signals import EBSD
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 from orix.crystal_map import CrystalMap
 
 from tmwidgets.indexing import inputs
@@ -123,16 +124,19 @@ def compare_maps(
         maps.PROPERTY_LABELS[name]: quality,
         BETWEEN: between,
     }
-    summary: dict[str, float] = {
-        "Median misorientation between the maps (°)": np.nanmedian(between)
-    }
+    summary: dict[str, float] = {"Median misorientation between the maps (°)": _median(between)}
     for label, each in zip(names, (reference, xmap), strict=True):
         table[CENTRE.format(label)] = angles = measures.misorientation(each, centre)
-        summary[f"{label}: median misorientation to the centre (°)"] = np.nanmedian(angles)
-        summary[f"{label}: median KAM (°)"] = np.nanmedian(measures.kam(each))
+        summary[f"{label}: median misorientation to the centre (°)"] = _median(angles)
+        summary[f"{label}: median KAM (°)"] = _median(measures.kam(each))
     if cutoff is None:
         middle = np.nanmedian(quality)
         cutoff = middle - DEVIATIONS * 1.48 * np.nanmedian(np.abs(quality - middle))
     summary |= {"Cut-off": cutoff, "Points under it (%)": 100 * np.mean(~(quality >= cutoff))}
     floats = {key: float(value) for key, value in summary.items()}
     return MapComparison(table, floats, xmap, reference, signal, master, names, centre)
+
+
+def _median(angles: NDArray) -> float:
+    """NaN without a warning where there is no angle, as in a map of one-point grains."""
+    return float(np.nanmedian(angles)) if np.isfinite(angles).any() else np.nan
