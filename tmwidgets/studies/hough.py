@@ -16,6 +16,8 @@ from tmwidgets.indexing.master import Master, Masters, prepare_masters
 from tmwidgets.plot.bands import planes_by_brightness
 
 CACHE = "NUMBA_CACHE_DIR"
+# Patterns at once. The default of 528 takes 0.4 GB, which Binder can hardly spare.
+CHUNK = 128
 # As many as the four families that are usual for fcc have.
 FEWEST_BANDS = 25
 # Along a band and across its middle, in radians.
@@ -32,7 +34,7 @@ def hough_map(signal: EBSD, master: Masters, detector: EBSDDetector) -> CrystalM
     detector.pc = detector.pc_flattened
     with contextlib.redirect_stdout(io.StringIO()):
         indexer = detector.get_indexer(listed, [reflectors(each) for each in masters])
-        found = flat.hough_indexing(listed, indexer, verbose=0)
+        found = flat.hough_indexing(listed, indexer, chunksize=CHUNK, verbose=0)
     return assemble(layout_of(signal), found.rotations.data, found.phase_id, phases, {})
 
 
