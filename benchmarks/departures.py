@@ -62,7 +62,7 @@ def full_search(specimen, patterns):
 
     def heights(own):
         parts = np.array_split(spectra, len(spectra) // correlator.pairs_per_step)
-        return np.concatenate([correlator.match(own[None], part)[0] for part in parts])
+        return correlator.peaks(correlator.xcf(own[None], part) for part in parts)[0]
 
     seconds, scores = timed(
         lambda: [heights(own) for own in correlator.spectra(batch.view(search.square))]

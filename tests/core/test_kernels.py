@@ -139,7 +139,8 @@ def test_the_full_xcf_finds_a_known_shift(master, geometry, shift):
     image = images_of(master, geometry, RANDOM[:1])
     moved = aligned(ndimage.shift(image, (0, shift[1], shift[0])))
     correlator = geometry.correlator
-    heights, shifts = correlator.match(correlator.spectra(moved), correlator.spectra(image))
+    xcf = correlator.xcf(correlator.spectra(moved), correlator.spectra(image))
+    heights, shifts = correlator.peaks([xcf])
     assert np.allclose(shifts[0], shift, atol=0.15)
     assert 0.9 < heights[0] <= 1
 

@@ -38,15 +38,6 @@ class Pairs(NamedTuple):
     sources: NDArray[np.float64]
 
 
-class Step(NamedTuple):
-    """One iteration: where it ends, the shifts (pixels) and turns (radians), and the XCF peaks."""
-
-    attitudes: NDArray[np.float64]
-    shifts: NDArray[np.float64]
-    turns: NDArray[np.float64]
-    peak_heights: NDArray[np.float64]
-
-
 class LogPolar:
     """Refines attitudes against patterns on a `Square`."""
 
@@ -87,11 +78,6 @@ class LogPolar:
         """The windows' mean XCF along the angle, (n, angles), from log-polar spectra."""
         return fft.irfft(summed_cross_power(patterns, templates), len(self.angles))
 
-    def step(self, texture: Texture, patterns: Spectra, pairs: Pairs) -> Step:
-        heights, shifts = self.match(texture, patterns.cartesian, pairs)
-        attitudes, turns = self.move(texture, patterns.log_polar, pairs, shifts)
-        return Step(attitudes, shifts, turns, heights)
-
     def match(self, texture: Texture, patterns: NDArray, pairs: Pairs) -> tuple[NDArray, NDArray]:
         """A step's first half: the XCF's peak heights and shifts, for Cartesian spectra."""
         return self.correlator.peaks(
@@ -99,15 +85,13 @@ class LogPolar:
             for owners, templates in self._few_at_a_time(texture, pairs)
         )
 
-    def move(
-        self, texture: Texture, patterns: NDArray, pairs: Pairs, shifts: NDArray
-    ) -> tuple[NDArray, NDArray]:
-        """Its second half, for log-polar spectra: the new attitudes, and their turns."""
+    def move(self, texture: Texture, patterns: NDArray, pairs: Pairs, shifts: NDArray) -> NDArray:
+        """Its second half, for log-polar spectra: the new attitudes."""
         attitudes = pairs.attitudes @ self.shifts_as_rotations(shifts, pairs.sources)
         shifted = self._few_at_a_time(texture, pairs._replace(attitudes=attitudes))
         curves = [self.angular_xcf(patterns[o], self.log_polar_spectra(t)) for o, t in shifted]
         turns = self.turns(np.concatenate(curves))
-        return attitudes @ rotations.from_vectors(turns[:, None] * self.axes(pairs.sources)), turns
+        return attitudes @ rotations.from_vectors(turns[:, None] * self.axes(pairs.sources))
 
     def _few_at_a_time(self, texture: Texture, pairs: Pairs) -> Iterator[tuple[NDArray, NDArray]]:
         """Owners and templates. Only images are split: small arrays' work holds the GIL."""

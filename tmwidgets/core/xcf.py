@@ -110,12 +110,11 @@ class Correlator:
         products = products * patterns[..., : self._columns]
         return fft.irfft(fft.ifft(products, axis=-2, overwrite_x=True), self.size, overwrite_x=True)
 
-    def match(self, patterns: NDArray, templates: NDArray) -> tuple[NDArray, NDArray]:
-        """Peak heights (n,), and each pattern's shift (n, 2) from its template: right and down."""
-        return self.peaks([self.xcf(patterns, templates)])
-
     def peaks(self, stacks: Iterable[NDArray]) -> tuple[NDArray, NDArray]:
-        """What `match` returns, for stacks of XCFs that come one at a time."""
+        """Heights (n,), and each pattern's shift (n, 2) from its template: right and down.
+
+        The stacks of XCFs may come one at a time.
+        """
         sections = []
         for xcf in stacks:
             each = np.arange(len(xcf))

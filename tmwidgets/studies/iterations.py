@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
 from tmwidgets.core import rotations
-from tmwidgets.core.log_polar import Pairs
 from tmwidgets.core.screen import Batch
 from tmwidgets.indexing import inputs
 from tmwidgets.indexing.candidates import Candidates
@@ -148,23 +147,22 @@ def refinement_steps(
             state = REFINERS[refinement](geometry, masters, settings)(batch, start).first(1)
         attitudes = state.table["attitude"][:, 0]
         template = method.templates(full.textures[0], attitudes, batch.sources)
-        pairs = Pairs(np.zeros(1, np.intp), attitudes, batch.sources)
-        own, step = method.spectra(template), method.step(full.textures[0], spectra, pairs)
-        shifted = attitudes @ method.shifts_as_rotations(step.shifts, batch.sources)
+        xcf = method.correlator.xcf(spectra.cartesian, method.correlator.spectra(template))
+        heights, shifts = method.correlator.peaks([xcf])
+        shifted = attitudes @ method.shifts_as_rotations(shifts, batch.sources)
         shifted = method.templates(full.textures[0], shifted, batch.sources)
-        xcf = method.correlator.xcf(spectra.cartesian, own.cartesian)[0]
-        angular = method.angular_xcf(spectra.log_polar, method.log_polar_spectra(shifted))[0]
+        angular = method.angular_xcf(spectra.log_polar, method.log_polar_spectra(shifted))
         images = method.square.grid.unpadded(template)[0], method.transform(shifted)[0]
-        views.append(Views(*images, np.fft.fftshift(xcf), np.fft.fftshift(angular)))
+        views.append(Views(*images, np.fft.fftshift(xcf[0]), np.fft.fftshift(angular[0])))
         rows.append(
             {
                 "Iteration": count,
                 "Error (°)": specimen.errors(attitudes, truth)[0],
                 "Score": full.score(batch, state, state.present).scores[0, 0],
-                "XCF peak height": step.peak_heights[0],
-                "Shift right (pixels)": step.shifts[0, 0],
-                "Shift down (pixels)": step.shifts[0, 1],
-                "Turn (°)": np.degrees(step.turns[0]),
+                "XCF peak height": heights[0],
+                "Shift right (pixels)": shifts[0, 0],
+                "Shift down (pixels)": shifts[0, 1],
+                "Turn (°)": np.degrees(method.turns(angular)[0]),
             }
         )
     summary = {f"Error after {row['Iteration']} iterations (°)": row["Error (°)"] for row in rows}

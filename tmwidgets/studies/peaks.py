@@ -53,7 +53,7 @@ class Peaks:
         coarsening, rings, library = self._rings
         values = (
             self._templates.reshape(len(self._templates), -1) @ square.ravel(),
-            np.concatenate([correlator.match(spectrum, part)[0] for part in parts]),
+            correlator.peaks(correlator.xcf(spectrum, part) for part in parts)[0],
             rings.correlate(rings.spectra(batch.view(coarsening), batch.sources), library)[0][0],
         )
         return np.array([each[: len(self._attitudes)] for each in values], float).reshape(3, 3, -1)

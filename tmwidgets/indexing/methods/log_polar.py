@@ -60,7 +60,7 @@ class LogPolarRefiner:
             if np.isnan(shifts).any():
                 heights, shifts = self._method.match(texture, spectra.cartesian, pairs)
                 table["peak_height"][places] = heights
-            new = self._method.move(texture, spectra.log_polar, pairs, shifts)[0]
+            new = self._method.move(texture, spectra.log_polar, pairs, shifts)
             steps[places] = np.linalg.norm(new - pairs.attitudes, axis=(1, 2)) / np.sqrt(2)
             table["attitude"][places], table["shift"][places] = new, np.nan
         return steps
