@@ -159,6 +159,21 @@ def test_an_assumed_energy_is_found_and_a_stated_one_raises_no_finding(energy):
     assert kinds(index(signal, "Ni", energy=energy)) == []
 
 
+@pytest.mark.slow
+def test_a_tie_between_two_cells_at_two_energies_is_doubtful_until_the_energy_is_given():
+    nickel = tm.load_master_pattern("Ni", energy=25)
+    wider = nickel.phase.deepcopy()
+    wider.name, side = "wider", wider.structure.lattice.a * 1.12  # The wavelengths' ratio
+    wider.structure.lattice.setLatPar(side, side, side)
+    patterns = truth.project(nickel, ROTATIONS, SCREEN).data.reshape(12, 80, 80)
+    signal = kp.signals.EBSD(truth.recorded(patterns), detector=SCREEN)
+    with pytest.warns(tm.PoorFitWarning, match="'nickel' at 25 kV as well as 'wider' at 20 kV"):
+        xmap = index(signal, ["Ni", wider])
+    assert (problems(xmap), set(xmap.phase_id)) == (["energy"], {0})
+    xmap = index(signal, [wider, "Ni"], energy=25)
+    assert (problems(xmap), set(xmap.phase_id)) == ([], {1})
+
+
 def random_geometry(nickel, seed):
     """An exact scan and its rotations: every fifth in transmission, every third of one grain."""
     rng = np.random.default_rng(seed)
@@ -223,6 +238,16 @@ class TestRealPatterns:
         xmap = index(tmp_path / "scan.npy", "Ni")
         assert np.median(errors(xmap.rotations, best.rotations)) < 0.3
         assert xmap.provenance.masters[0]["energy"] == 30
+
+    @pytest.mark.parametrize("phases", [["Ni", "NbC"], ["NbC", "Ni"]], ids=" ".join)
+    def test_the_matrix_is_not_taken_for_its_carbide_at_a_lower_energy(self, alloy, phases):
+        xmap = index(alloy[0], phases)
+        assert 0.98 < np.mean(xmap.phase_id == phases.index("Ni")) < 1
+        assert (xmap.provenance.masters[0]["energy"], xmap.provenance.verdict) == (30, "passed")
+
+    def test_a_typed_energy_that_turns_the_matrix_into_its_carbide_is_doubtful(self, alloy):
+        with pytest.warns(tm.PoorFitWarning, match="seems to be 30 kV"):
+            assert problems(index(alloy[0], ["Ni", "NbC"], energy=20)) == ["energy"]
 
     @pytest.mark.parametrize(
         "wrong",

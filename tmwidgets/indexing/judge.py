@@ -237,10 +237,6 @@ class Judge:
         is_loud = residual_to_noise(seen) > standard.residual_to_noise
         return self._explainer(residuals, np.flatnonzero(is_poor | is_loud))
 
-    def explain(self, batch: Batch, found: Candidates, rows: NDArray[np.intp]) -> Explanation:
-        """How well the patterns in ``rows`` are explained by their first candidates alone."""
-        return self._explainer(self.residuals(batch.of(rows), found.of_rows(rows)))
-
     def is_unexplained(self, seen: Explanation, standard: Any, lead: NDArray) -> NDArray[np.bool_]:
         """Which patterns have bands of no given phase, by a `Standard` of arrays.
 

@@ -83,6 +83,9 @@ def set_up_scan(signal: EBSD, sample: Sample, given: SetUp, policy: Policy) -> O
         is_upside_down, doubt = best_fit.is_upside_down(best, given)
         if is_upside_down:
             best = best.under(replace(best.set_up.mirrored(), flip=True))
+        if policy.found is None:  # Finding the phases has weighed their look-alikes already
+            best, tie = best_fit.best_reading(best, policy.assumed_energies)
+            doubt += tie
         best, energy = best_fit.best_energy(best, given, policy.assumed_energies)
 
         chosen, findings = _with_pattern_changes(best, given, policy)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tmwidgets.maps.inputs import has_placeholder_pc
 from tmwidgets.setup import band_shapes, statements, thresholds
-from tmwidgets.setup.energy import COMMONEST_ENERGY, at_energy, fit_energy, likely_setting
+from tmwidgets.setup.energy import COMMONEST_ENERGY, at_energy, fit_energy, likely_setting, readings
 from tmwidgets.setup.evidence import Evidence, SetUp
 from tmwidgets.setup.pattern_centre import refitted, searched
 from tmwidgets.support.findings import Finding
@@ -89,6 +89,26 @@ def is_upside_down(best: Evidence, given: SetUp) -> tuple[bool, list[Finding]]:
     if abs(y - 0.5) > thresholds.LOWEST_USUAL_Y - 0.5:
         return y > 0.5, []
     return is_mirror and y > 0.5, [statements.unknown_way_up(y, is_mirror and y > 0.5)]
+
+
+def best_reading(best: Evidence, assumed: Sequence[int]) -> tuple[Evidence, list[Finding]]:
+    """The evidence at the energy of whichever look-alike explains the commonest bands best.
+
+    A tie goes to an energy that somebody stated. Failing that it goes to the phase listed first,
+    and is a doubt.
+    """
+    if not (found := readings(best, phase := commonest_phase(best))):
+        return best, []
+    top = max(each.correlation for each in found)
+    tied = [each for each in found if each.correlation >= thresholds.TIED * top]
+    if phase not in assumed and phase in [each.phase for each in tied]:
+        return best, []
+    masters, chosen = best.set_up.masters, tied[0]
+    rivals = [each for each in tied if each.energy != chosen.energy]
+    doubts = [statements.phase_or_energy(masters, chosen, each) for each in rivals[:1]]
+    if chosen.phase != phase:
+        best = refitted(best.under(replace(best.set_up, masters=at_energy(masters, chosen.energy))))
+    return best, doubts
 
 
 def best_energy(best: Evidence, given: SetUp, assumed: Sequence[int]) -> tuple[Evidence, float]:

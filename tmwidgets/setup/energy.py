@@ -3,6 +3,9 @@
 The commonest phase is simulated on a ladder of energies, and a parabola in the energy's logarithm
 is laid through the best three. They are compared by `Evidence.correlations`, which is blind to
 blur: by score, a blurred pattern would prefer whichever master is blurrier.
+
+Widths give only the wavelength over the cell's size, so NbC at 20 kV has nearly the bands of nickel
+at 30 kV. Where both are listed, the phase and the energy must be chosen together, as `readings`.
 """
 
 from collections.abc import Sequence
@@ -32,21 +35,64 @@ class EnergyFit(NamedTuple):
     gain: float
 
 
-def fit_energy(evidence: Evidence, phase: int) -> EnergyFit | None:
-    """From the patterns of one phase; None if its master is kinematical or has no atoms."""
+class Reading(NamedTuple):
+    """How well patterns correlate with a ``phase``, at the microscope's ``energy`` that suits it."""
+
+    phase: int
+    energy: float
+    correlation: float
+
+
+def readings(evidence: Evidence, phase: int) -> list[Reading]:
+    """Of one phase's patterns: as its own, and as each phase's that has its bands in another cell.
+
+    They come in the masters' order. There are none if no master is such a look-alike.
+    """
+    masters = evidence.set_up.masters
+    volumes = np.array([each.phase.structure.lattice.volume for each in masters])
+    # The energy that gives the same bands goes as the inverse square of the cell's side.
+    is_other_size = np.abs(np.log(volumes / volumes[phase])) > 1.5 * np.log(
+        thresholds.SAME_ENERGY[1]
+    )
+    if not is_other_size.any():
+        return []
+    least = thresholds.AT_OTHER_ENERGIES * _correlation(evidence, phase, masters[phase])
+    alike = [
+        other
+        for other in np.flatnonzero(is_other_size).tolist()
+        if _correlation(evidence, phase, masters[other]) > least
+    ]
+    found = []
+    for other in sorted([phase, *alike]) if alike else ():
+        if (fit := fit_energy(evidence, phase, masters[other])) is not None:
+            energy = likely_setting(fit.energy)
+            simulated = resimulated(masters[other], energy, coarse=True)
+            found.append(Reading(other, energy, _correlation(evidence, phase, simulated)))
+    return found if phase in [each.phase for each in found] else []
+
+
+def _correlation(evidence: Evidence, phase: int, master: Master) -> float:
+    """Of the best patterns of one phase, with any master in its place."""
     rows = evidence.best_rows[evidence.phases[evidence.best_rows] == phase][:MOST_PATTERNS]
-    masters, tried = evidence.set_up.masters, set[int]()
-    if masters[phase].description["kinematical"]:  # By those, real nickel at 20 kV reads 30
+    return float(evidence.correlations([master] * len(evidence.set_up.masters), rows).mean())
+
+
+def fit_energy(evidence: Evidence, phase: int, master: Master | None = None) -> EnergyFit | None:
+    """From the patterns of one phase, as its own master shows them or as another does.
+
+    None if that master is kinematical or has no atoms.
+    """
+    master, tried = master or evidence.set_up.masters[phase], set[int]()
+    if master.description["kinematical"]:  # By those, real nickel at 20 kV reads 30
         return None
 
     @cache
     def correlation(rung: int) -> float:
         tried.add(rung)
-        simulated = resimulated(masters[phase], LADDER[rung], coarse=True)
-        return float(evidence.correlations([simulated] * len(masters), rows).mean())
+        return _correlation(evidence, phase, resimulated(master, LADDER[rung], coarse=True))
 
     logarithms = np.log(LADDER)
-    given = np.log(masters[phase].description["energy"] or COMMONEST_ENERGY)
+    given = np.log(master.description["energy"] or COMMONEST_ENERGY)
     middle = int(np.clip(np.abs(logarithms - given).argmin(), 1, len(LADDER) - 2))
     try:
         while True:

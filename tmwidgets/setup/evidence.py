@@ -193,7 +193,8 @@ class Evidence:
         """Of the best matches as these masters show them, with the camera's blur allowed for."""
         rows = np.arange(len(self.batch)) if rows is None else rows
         best = Candidates(self._examined.found.table[:, :1])
-        return Judge(self.geometry, masters).explain(self.batch, best, rows).correlation
+        residuals = Judge(self.geometry, masters).residuals(self.batch.of(rows), best.of_rows(rows))
+        return np.sqrt(residuals.explained)
 
     def templates(self, rows: NDArray[np.intp], poses: Poses) -> NDArray[np.float32]:
         """Normalised simulations of these patterns, each in its pose and of its best phase."""

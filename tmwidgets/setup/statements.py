@@ -1,5 +1,7 @@
 """Each finding of the set-up: its words, its numbers and its fix. Nothing is decided here."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from kikuchipy.detectors import EBSDDetector
 from numpy.typing import NDArray
@@ -7,6 +9,7 @@ from numpy.typing import NDArray
 from tmwidgets.crystal.master import Master
 from tmwidgets.maps.calibrated import CalibratedDetector
 from tmwidgets.maps.inputs import has_placeholder_pc
+from tmwidgets.setup.energy import Reading
 from tmwidgets.setup.evidence import Evidence
 from tmwidgets.setup.thresholds import SAME_PC
 from tmwidgets.support.findings import Finding, Fix
@@ -85,6 +88,17 @@ def energy(used: float, fitted: float) -> Finding:
     text = f"No beam energy is stated, and {used:g} kV is used, which suits the bands' widths."
     numbers = {"energy": used} | ({"fitted": fitted} if np.isfinite(fitted) else {})
     return Finding("energy", "note", text, numbers)
+
+
+def phase_or_energy(masters: Sequence[Master], chosen: Reading, rival: Reading) -> Finding:
+    first, second = (masters[each.phase].description["name"] for each in (chosen, rival))
+    return Finding(
+        "energy",
+        "doubtful",
+        f"The bands fit {first!r} at {chosen.energy:g} kV as well as {second!r} at "
+        f"{rival.energy:g} kV. The first is used, since it is listed first. Give the beam energy.",
+        {"energy": chosen.energy, "other": rival.energy},
+    )
 
 
 def wrong_energy(master: Master, better: float, fitted: float) -> Finding:

@@ -95,7 +95,7 @@ class _CameraComparison:
     ) -> None:
         self._map, self._slopes, self._slopes_at = each, list[NDArray](), np.zeros(8)
         self._grid, self._patterns, self._choices = grid, patterns, choices
-        self.response = Response(grid, patterns.images, patterns.grains)
+        self.response = Response(grid, patterns.images, patterns.grains, each)
         self._lessons, self._grids = FIRST_LESSONS, dict[tuple[float, ...], PixelGrid]()
         height, width = np.multiply(grid.shape, grid.pitch).tolist()
         self._centre, self._radius = (width / 2, height / 2), min(width, height) / 2
@@ -113,23 +113,19 @@ class _CameraComparison:
 
     def normals(self, rows: NDArray[np.intp], parameters: NDArray) -> Normals:
         self._grids.clear()
-        templates = self._each_template(rows, parameters)
-        for _ in range(self._lessons):
-            self.response.learn(templates)
+        simulated = list(self.response.learn(self._each_template(rows, parameters), self._lessons))
         self._lessons = 1
-        if self._slopes and np.median(np.abs(parameters - self._slopes_at).max(axis=1)) < NEAR:
-            simulated = list(self.response.simulate(templates))
-        else:
-            simulated, self._slopes = self._with_slopes(rows, probes(parameters))
+        if not self._slopes or np.median(np.abs(parameters - self._slopes_at).max(axis=1)) >= NEAR:
+            self._slopes = list(self._map(self._changes, self._templates(rows, probes(parameters))))
             self._slopes_at = parameters.copy()
         return gauss_newton.by_slopes(
             zip(self.response.whitened, simulated, self._slopes, strict=True)
         )
 
-    def _with_slopes(self, rows: NDArray[np.intp], trials: NDArray) -> tuple[list, list]:
-        """Each pattern's simulation, and its changes at the other ``trials``."""
-        each = list(self._map(self.response.simulate, self._templates(rows, trials)))
-        return [one[0] for one in each], [one[1:] - one[0] for one in each]
+    def _changes(self, templates: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Of one pattern's simulation, from its first template to each of the others."""
+        simulated = self.response.simulate(templates)
+        return simulated[1:] - simulated[0]
 
     def pool(self, normals: Normals, parameters: NDArray) -> NDArray[np.float64]:
         """The steps that take every pattern to the viewpoint and the lens that suit them all."""

@@ -10,6 +10,8 @@ part is a linear regression while the others are held, so they are learned in tu
 then makes the noise white, and least squares the most likely fit.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
@@ -37,6 +39,7 @@ FIXED_PATTERN_STEP = 0.5
 SLOWEST_BLURRED = 5.0
 # In screen heights: the blurs that are tried.
 BLURS = np.linspace(0, 0.08, 801)
+PER_PART = 8
 
 
 class Response:
@@ -50,21 +53,25 @@ class Response:
         Normalised patterns on that grid.
     grains
         Each pattern's grain, numbered from 0. Every grain has the same weight.
+    each
+        `map`, or a pool of threads' own.
 
     Attributes
     ----------
     shape, corner
         Of the templates, which cover the screen and a margin.
     whitened
-        The patterns less the fixed pattern, as `whiten` gives them.
+        The patterns less the fixed pattern, as rows in which the noise is white.
     shared_share
         The share of the residual that the patterns of one grain have in common.
     independent_pixels
         How many independent values a whitened pattern holds.
     """
 
-    def __init__(self, grid: PixelGrid, images: NDArray, grains: NDArray[np.intp]) -> None:
-        self._grid, self._grains = grid, grains
+    def __init__(
+        self, grid: PixelGrid, images: NDArray, grains: NDArray[np.intp], each: Callable = map
+    ) -> None:
+        self._grid, self._grains, self._map = grid, grains, each
         rows, columns = (fft.next_fast_len(side + 2 * MARGIN, real=True) for side in grid.shape)
         self.shape = (rows, columns)
         self.corner = (-MARGIN * grid.pitch, -MARGIN * grid.pitch)
@@ -84,24 +91,28 @@ class Response:
         self.shared_share = 0.0
         self._update()
 
-    def learn(self, templates: NDArray[np.float32]) -> None:
-        """Improve every part once, from each pattern's template (n, *shape)."""
+    def learn(self, templates: NDArray[np.float32], times: int = 1) -> NDArray[np.float32]:
+        """Improve every part, from each pattern's template (n, *shape). Returns their `simulate`."""
         templates = templates - templates.mean(axis=(1, 2), keepdims=True)
-        targets = self._images - self._fixed_by_others[self._grains]
-        self._learn_transfer(templates, targets)
-        blurred = self._blurred(templates)
-        self._learn_contrast(blurred, targets)
-        models = self._centred(blurred * self._contrast_map)
-        residuals = self._images - self._gains(models, targets) * models
-        self._learn_fixed_pattern(residuals, models)
+        spectra = self._in_parts(fft.rfft2, templates)
+        blurred = self._in_parts(self._blurred, spectra)
+        for _ in range(times):
+            targets = self._images - self._fixed_by_others[self._grains]
+            self._learn_transfer(templates, blurred, targets)
+            blurred = self._in_parts(self._blurred, spectra)
+            self._learn_contrast(blurred, targets)
+            models = self._centred(blurred * self._contrast_map)
+            residuals = self._images - self._gains(models, targets) * models
+            self._learn_fixed_pattern(residuals, models)
         self._learn_noise(residuals - self._fixed_by_others[self._grains])
         self._update()
+        return self._in_parts(self._whiten, blurred * self._contrast_map)
 
     def simulate(self, templates: NDArray[np.float32]) -> NDArray[np.float32]:
         """Templates (n, *shape) as the camera would show them, whitened."""
-        return self.whiten(self._blurred(templates) * self._contrast_map)
+        return self._whiten(self._blurred(fft.rfft2(templates)) * self._contrast_map)
 
-    def whiten(self, images: NDArray[np.float32]) -> NDArray[np.float32]:
+    def _whiten(self, images: NDArray[np.float32]) -> NDArray[np.float32]:
         """Rows of Fourier coefficients, of unit norm, in which the noise is white."""
         return _unit_rows(self._spectra(self._centred(images)) * self._whitening)
 
@@ -126,16 +137,22 @@ class Response:
         self._whitening = 1 / np.sqrt(noise + np.float32(NOISE_FLOOR))
         pixels = np.sum(self._window**2) ** 2 / np.sum(self._window**4)
         self.independent_pixels = float(pixels * np.mean(noise * self._whitening**2))
-        self.whitened = self.whiten(self._images - self._fixed_by_others[self._grains])
+        targets = self._images - self._fixed_by_others[self._grains]
+        self.whitened = self._in_parts(self._whiten, targets)
 
-    def _learn_transfer(self, templates: NDArray, targets: NDArray) -> None:
+    def _learn_transfer(self, templates: NDArray, blurred: NDArray, targets: NDArray) -> None:
         """Add what the residual still holds of the sharp template, frequency by frequency."""
-        models = self._centred(self._blurred(templates) * self._contrast_map)
-        gains = self._gains(models, targets)
-        sharp = self._spectra(self._centred(templates[self._screen] * self._contrast_map) * gains)
-        residuals = self._spectra(targets - gains * models)
-        self._template_power = self._summed(np.abs(sharp) ** 2)
-        cross = self._hats @ self._summed((residuals * sharp.conj()).real).ravel()
+
+        def products(templates: NDArray, blurred: NDArray, targets: NDArray) -> NDArray:
+            models = self._centred(blurred * self._contrast_map)
+            gains = self._gains(models, targets)
+            sharp = self._spectra(self._centred(templates * self._contrast_map) * gains)
+            both = (sharp, self._spectra(targets - gains * models))
+            return np.stack([(each * sharp.conj()).real for each in both], axis=1)
+
+        each = self._in_parts(products, templates[self._screen], blurred, targets)
+        self._template_power, shared = self._summed(each)
+        cross = self._hats @ shared.ravel()
         power = self._hats @ self._template_power.ravel()
         transfer = np.maximum(self._transfer + cross / (power + 1e-4 * power.mean() + 1e-30), 0)
         if transfer.any():
@@ -180,28 +197,32 @@ class Response:
 
         self._fixed = filtered(total, count)
         self._fixed_by_others = filtered(total - spectra, count - 1)
-        fixed, bands = (_unit_rows(self._spectra(each)) for each in (self._fixed[None], models))
-        if (bands @ fixed[0]).max() > GHOST_CORRELATION:
+        fixed = _unit_rows(self._spectra(self._fixed[None]))[0]
+        ghosts = self._in_parts(lambda bands: _unit_rows(self._spectra(bands)) @ fixed, models)
+        if ghosts.max() > GHOST_CORRELATION:
             self._fixed[:] = self._fixed_by_others[:] = 0
 
     def _learn_noise(self, residuals: NDArray) -> None:
-        spectra = self._spectra(self._centred(residuals))
-        power = np.abs(spectra) ** 2
+        spectra = self._in_parts(self._spectra, self._centred(residuals))
+        power = spectra.real**2 + spectra.imag**2
         power = self._summed(power / (power.mean(axis=(1, 2), keepdims=True) + 1e-30))
         noise = self._hats @ power.ravel() / np.maximum(self._hats.sum(axis=1), 1e-30)
         self._noise = np.maximum(noise / (power.mean() + 1e-30), NOISE_FLOOR / 100)
 
         # Only the frequencies that hold the template's slopes can bias a fit.
         slopes = self._template_power * (self._radii * self._transfer_map) ** 2
-        rows = _unit_rows(spectra * np.sqrt(slopes) / (self._radial(self._noise) + NOISE_FLOOR))
+        rows = _unit_rows(spectra * (np.sqrt(slopes) / (self._radial(self._noise) + NOISE_FLOOR)))
         pairs = np.triu(self._grains[:, None] == self._grains, 1)
         self.shared_share = float((rows @ rows.T)[pairs].mean().clip(0, 1)) if pairs.any() else 0.0
 
-    def _blurred(self, templates: NDArray) -> NDArray[np.float32]:
+    def _in_parts(self, function: Callable[..., NDArray], *stacks: NDArray) -> NDArray:
+        """The function of a few images at a time, which stay in the cache and share the cores."""
+        parts = (np.split(each, range(PER_PART, len(each), PER_PART)) for each in stacks)
+        return np.concatenate(list(self._map(function, *parts)))
+
+    def _blurred(self, spectra: NDArray) -> NDArray[np.float32]:
         """On the screen alone."""
-        spectra = fft.rfft2(templates)
-        spectra *= self._transfer_map
-        return fft.irfft2(spectra, self.shape, overwrite_x=True)[self._screen]
+        return fft.irfft2(spectra * self._transfer_map, self.shape, overwrite_x=True)[self._screen]
 
     def _spectra(self, images: NDArray) -> NDArray[np.complex64]:
         return fft.rfft2(images * self._window, self.shape)

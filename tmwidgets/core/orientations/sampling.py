@@ -19,13 +19,13 @@ def directions(step: float, symmetry: NDArray, overlap: float = 0.0) -> NDArray[
     counts = np.maximum(1, np.rint(2 * np.pi * np.sin(polar) / step)).astype(int)
     walls = _SECTOR_CENTRE - symmetry[1:] @ _SECTOR_CENTRE
     walls /= np.linalg.norm(walls, axis=1, keepdims=True)
-    kept = []
-    for circle, (angle, count) in enumerate(zip(polar, counts, strict=True)):
-        azimuths = (np.arange(count) + circle % 2 / 2) * 2 * np.pi / count
-        x, y = np.sin(angle) * np.cos(azimuths), np.sin(angle) * np.sin(azimuths)
-        vectors = np.column_stack([x, y, np.full(count, np.cos(angle))])
-        kept.append(vectors[(vectors @ walls.T >= -overlap * step).all(axis=1)])
-    found = np.concatenate(kept)
+    circle = np.repeat(np.arange(circles), counts)
+    places = np.arange(len(circle)) - (np.cumsum(counts) - counts)[circle]
+    azimuths, sines = (places + circle % 2 / 2) * 2 * np.pi / counts[circle], np.sin(polar)[circle]
+    x, y = sines * np.cos(azimuths), sines * np.sin(azimuths)
+    found = np.column_stack([x, y, np.cos(polar)[circle]])
+    for wall in walls:  # The first few leave little for the rest
+        found = found[found @ wall >= -overlap * step]
     return found if len(found) else _SECTOR_CENTRE[None] / np.linalg.norm(_SECTOR_CENTRE)
 
 
