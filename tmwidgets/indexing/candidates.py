@@ -1,7 +1,7 @@
 """What searches and refiners pass along: a few orientations for each pattern of a batch."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,10 +58,26 @@ class Candidates:
 
     @classmethod
     def joined(cls, parts: Sequence["Candidates"]) -> "Candidates":
-        table = np.concatenate([part.table.view(AS_BYTES) for part in parts], axis=1).view(
-            CANDIDATE
-        )
-        return cls(table, max(part.reach for part in parts))
+        """More candidates for the same patterns."""
+        return cls._concatenated(parts, axis=1)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Candidates"]) -> "Candidates":
+        """The candidates of more patterns."""
+        width = max(part.table.shape[1] for part in parts)
+        return cls._concatenated([part.first(width) for part in parts], axis=0)
+
+    @classmethod
+    def _concatenated(cls, parts: Sequence["Candidates"], axis: int) -> "Candidates":
+        table = np.concatenate([part._bytes for part in parts], axis)
+        return cls(table.view(CANDIDATE), max(part.reach for part in parts))
+
+    @property
+    def _bytes(self) -> NDArray[np.void]:
+        return self.table.view(AS_BYTES)
+
+    def _holding(self, table: NDArray[np.void]) -> "Candidates":
+        return Candidates(table.view(CANDIDATE), self.reach)
 
     @property
     def scores(self) -> NDArray[np.float64]:
@@ -73,9 +89,9 @@ class Candidates:
 
     def only(self, kept: NDArray[np.bool_]) -> "Candidates":
         """A copy, with the other places emptied."""
-        table = self.table.view(AS_BYTES).copy().view(CANDIDATE)
-        table["score"][~kept] = -np.inf
-        return replace(self, table=table)
+        copy = self._holding(self._bytes.copy())
+        copy.scores[~kept] = -np.inf
+        return copy
 
     def with_nan(self) -> NDArray[np.void]:
         """A copy of the table, in which the empty places' measures are NaN."""
@@ -88,25 +104,24 @@ class Candidates:
         """The first ``count`` of each pattern, with empty places if there are fewer."""
         size = self.table.shape[1]
         if count <= size:
-            return replace(self, table=self.table[:, :count])
-        wider = replace(self, table=self.table[:, np.arange(count) % size])
+            return Candidates(self.table[:, :count], self.reach)
+        wider = self._holding(self._bytes[:, np.arange(count) % size])
         return wider.only(np.broadcast_to(np.arange(count) < size, wider.table.shape))
 
     def ranked(self) -> "Candidates":
         """Best first, without the columns that are empty throughout."""
         used = max(1, int(self.present.sum(axis=1).max(initial=0)))
         order = np.argsort(-self.scores, axis=1, kind="stable")[:, :used]
-        table = self.table.view(AS_BYTES)[np.arange(len(order))[:, None], order]
-        return replace(self, table=table.view(CANDIDATE))
+        return self._holding(self._bytes[np.arange(len(order))[:, None], order])
 
     def distinct(self, symmetries: Sequence[NDArray]) -> "Candidates":
         """Ranked, without those that repeat a better one."""
         ranked = self.ranked()
         kept, table = ranked.present, ranked.table
-        for phase, symmetry in enumerate(symmetries):
+        for phase in ranked.phases_among(kept):
             among = kept & (table["phase"] == phase)
-            kept &= ~repeats(table["attitude"], among, symmetry, DIFFERENT)
-        return ranked.only(kept).ranked()
+            kept &= ~repeats(table["attitude"], among, symmetries[phase], DIFFERENT)
+        return ranked if (kept == ranked.present).all() else ranked.only(kept).ranked()
 
     def leading(self, share: float, at_least: int) -> NDArray[np.bool_]:
         """Of ranked candidates, the first few and any with this share of the best score."""
@@ -126,10 +141,10 @@ class Candidates:
     def without(self, others: "Candidates", symmetries: Sequence[NDArray]) -> "Candidates":
         """A copy, without those that repeat one of ``others``."""
         both, kept = Candidates.joined([others, self]), self.present
-        for phase, (rows, _) in self.by_phase(self.present):
+        for phase in self.phases_among(kept):
             among = both.present & (both.table["phase"] == phase)
             repeated = repeats(both.table["attitude"], among, symmetries[phase], DIFFERENT)
-            kept[rows] &= ~repeated[rows, others.table.shape[1] :]
+            kept &= ~repeated[:, others.table.shape[1] :]
         return self.only(kept)
 
     def unclear(self, leaders: int = 1, share: float = CLEAR_WIN) -> NDArray[np.intp]:
@@ -138,22 +153,24 @@ class Candidates:
         return np.flatnonzero(~(rival < share * best))
 
     def of_rows(self, rows: NDArray[np.intp]) -> "Candidates":
-        return replace(self, table=self.table[rows])
+        return self._holding(self._bytes[rows])
 
     def of_columns(self, columns: NDArray[np.intp]) -> "Candidates":
         """One candidate of each pattern."""
-        return replace(self, table=self.table[np.arange(len(columns)), columns, None])
+        return self._holding(self._bytes[np.arange(len(columns)), columns, None])
 
     def with_rows(self, rows: NDArray[np.intp], others: "Candidates") -> "Candidates":
         """A copy in which these patterns have other candidates."""
         width = max(self.table.shape[1], others.table.shape[1])
-        table = self.first(width).table.copy()
-        table[rows] = others.first(width).table
-        return replace(self, table=table)
+        table = self.first(width)._bytes.copy()
+        table[rows] = others.first(width)._bytes
+        return self._holding(table)
 
     def by_phase(self, chosen: NDArray[np.bool_]) -> Iterator[tuple[int, Places]]:
         """Each phase among the chosen candidates, and where in the table they are."""
-        phases = self.table["phase"]
-        for phase in np.flatnonzero(np.bincount(phases[chosen])):
-            rows, columns = np.nonzero(chosen & (phases == phase))
-            yield int(phase), (rows, columns)
+        for phase in self.phases_among(chosen):
+            rows, columns = np.nonzero(chosen & (self.table["phase"] == phase))
+            yield phase, (rows, columns)
+
+    def phases_among(self, chosen: NDArray[np.bool_]) -> list[int]:
+        return np.flatnonzero(np.bincount(self.table["phase"][chosen])).tolist()

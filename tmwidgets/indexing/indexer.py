@@ -26,10 +26,12 @@ from tmwidgets.indexing.results import RESULTS, Measures
 from tmwidgets.indexing.settings import Method
 from tmwidgets.indexing.variants import Variants
 from tmwidgets.maps.fields import NOT_INDEXED, unsolved
+from tmwidgets.running.chunks import even_parts
 
 # Enough to make Python's share small, few enough to stay in the last-level cache.
-PIXELS_PER_BATCH = 4_800_000
-MOST_PER_BATCH = 384
+PIXELS_AT_ONCE, MOST_AT_ONCE = 4_800_000, 384
+# The default search takes this many times as many in a batch, and treats their hard ones together.
+PARTS_PER_BATCH = 3
 
 
 class Examination(NamedTuple):
@@ -48,7 +50,7 @@ class Verdict(NamedTuple):
 
     significance: NDArray[np.float64]
     unexplained: NDArray[np.bool_]
-    accepted: NDArray[np.bool_]
+    is_blend: NDArray[np.bool_]
     error_factor: NDArray[np.float64]
 
 
@@ -71,7 +73,8 @@ class Indexer(Matcher):
         super().__init__(geometry, masters, settings, variants, refines)
         self.judge, self._is_denoised = Judge(geometry, masters), is_denoised
         self.fields = list(RESULTS)
-        self.batch_size = min(PIXELS_PER_BATCH // geometry.grid.live.size + 1, MOST_PER_BATCH)
+        self._at_once = min(PIXELS_AT_ONCE // geometry.grid.live.size + 1, MOST_AT_ONCE)
+        self.batch_size = self._at_once * (PARTS_PER_BATCH if self.works_harder else 1)
 
     def learn(self, patterns: NDArray, viewpoints: NDArray) -> None:
         """Find the masters' relations, and the `profile` of a sample of the scan."""
@@ -86,15 +89,29 @@ class Indexer(Matcher):
     ) -> NDArray[np.void]:
         """Solutions for about ``batch_size`` patterns (n, rows, columns) and viewpoints (n, 3)."""
         solutions = unsolved(self.fields, len(patterns), self.settings.keep_n)
-        batch, usable = self.geometry.screen.prepare(patterns, viewpoints)
-        if not len(batch):
+        prepare, usable, looks = self.geometry.screen.prepare, np.zeros(len(patterns), bool), []
+        for part in even_parts(len(patterns), self._at_once):
+            batch, usable[part] = prepare(patterns[part], viewpoints[part])
+            if len(batch):
+                own = None if starts is None else starts[part][usable[part]]
+                looks.append(self._first_look(batch, own))
+        if not looks:
             return solutions
-        starts = None if starts is None else starts[usable]
-        if starts is not None and self.refines:
-            matches = self.refined(batch, starts)
-        else:
-            matches = self.matches(batch, self.profile.first_phases)
-        matches, verdict = self._judged(batch, matches, starts)
+        matches = Matches.stacked([each for each, _ in looks])
+        doubts = Doubts(*map(np.concatenate, zip(*(each for _, each in looks), strict=True)))
+        unexplained, is_blend = np.zeros((2, len(doubts.lead)), dtype=bool)
+        verdict = Verdict(doubts.significance, unexplained, is_blend, doubts.error_factor)
+        # The few that need more work are gathered, since Python's share of it is paid per call.
+        is_open = doubts.is_hard | self._may_be_blend(doubts) | (doubts.significance < judge.WEAK)
+        for part in even_parts(int(is_open.sum()), self._at_once):
+            rows = np.flatnonzero(is_open)[part]
+            points = np.flatnonzero(usable)[rows]
+            batch = prepare(patterns[points], viewpoints[points])[0]
+            own = None if starts is None else starts[points]
+            again, left = self._with_more_work(batch, matches.of_rows(rows), doubts.of(rows), own)
+            matches = matches.with_rows(rows, again)
+            for whole, some in zip(verdict, self._verdict(batch, again.found, left), strict=True):
+                whole[rows] = some
         solutions[usable] = self._records(matches, verdict)
         return solutions
 
@@ -111,45 +128,44 @@ class Indexer(Matcher):
         is_doubtful = judge.is_false(seen, judge.DOUBTFUL)
         return Examination(found, margin, seen.significance, seen, unexplained, is_doubtful)
 
-    def _judged(
-        self, batch: Batch, matches: Matches, starts: NDArray | None
-    ) -> tuple[Matches, Verdict]:
-        """The verdicts, and the matches after the hard points have had more work."""
-        least, count = self.settings.min_score, len(batch)
-        unexplained, is_blend = np.zeros((2, count), dtype=bool)
-        # A template that is degrees off proves nothing either way.
-        if self.refiner is None or (least is not None and not self.profile.fine_to_coarse_ratio):
-            accepted = matches.found.scores[:, 0] >= (-1 if least is None else least)
-            return matches, Verdict(np.full(count, np.nan), unexplained, accepted, np.ones(count))
-        matches, doubts = self._with_more_work(batch, matches, starts)
-        significance = doubts.significance
-        # An average of two grains in equal parts does not tell which of them the point lies in.
-        may_be_blend = (doubts.lead < judge.CONTESTED) & self._is_denoised
+    @property
+    def _judges(self) -> bool:
+        """A template that is degrees off proves nothing either way, and nor does a failed sample."""
+        wants_any = self.settings.min_score is not None and not self.profile.fine_to_coarse_ratio
+        return self.refiner is not None and not wants_any
+
+    def _first_look(self, batch: Batch, starts: NDArray | None) -> tuple[Matches, Doubts]:
+        if starts is not None and self.refines:
+            matches = self.refined(batch, starts)
+        else:
+            matches = self.matches(batch, self.profile.first_phases)
+        doubts = self._doubts(batch, matches.found) if self._judges else Doubts.none(len(batch))
+        return matches, doubts
+
+    def _may_be_blend(self, doubts: Doubts) -> NDArray[np.bool_]:
+        """An average of two grains in equal parts does not tell which of them the point lies in."""
+        return (doubts.lead < judge.CONTESTED) & self._is_denoised
+
+    def _verdict(self, batch: Batch, found: Candidates, doubts: Doubts) -> Verdict:
+        significance, may_be_blend = doubts.significance, self._may_be_blend(doubts)
+        unexplained, is_blend = np.zeros((2, len(batch)), dtype=bool)
         is_examined = doubts.may_be_unexplained | may_be_blend
         if (rows := np.flatnonzero(is_examined)).size:
-            part, found = batch.of(rows), matches.found.of_rows(rows)
-            standard = judge.standards_for(self.profile.standards, found)
-            grains = self.fitted_grains(part, found, significance[rows] > SIGNIFICANT)
-            seen = self.judge.explained(part, self.at_peaks(part, found), grains, standard)
+            part, own = batch.of(rows), found.of_rows(rows)
+            standard = judge.standards_for(self.profile.standards, own)
+            grains = self.fitted_grains(part, own, significance[rows] > SIGNIFICANT)
+            seen = self.judge.explained(part, self.at_peaks(part, own), grains, standard)
             significance[rows] = seen.significance
             unexplained[rows] = self.judge.is_unexplained(seen, standard, doubts.lead[rows])
             is_blend[rows] = may_be_blend[rows] & (seen.second_grain_ratio > judge.OVERLAP)
         if (rows := np.flatnonzero(~is_examined & (significance < judge.WEAK))).size:
-            significance[rows] = self.judge.significance(
-                batch.of(rows), matches.found.of_rows(rows)
-            )
-        accepted = (significance > SIGNIFICANT) & ~unexplained & ~is_blend
-        if least is not None:
-            accepted = matches.found.scores[:, 0] >= least
-        return matches, Verdict(
-            significance, unexplained & ~accepted, accepted, doubts.error_factor
-        )
+            significance[rows] = self.judge.significance(batch.of(rows), found.of_rows(rows))
+        return Verdict(significance, unexplained, is_blend, doubts.error_factor)
 
     def _with_more_work(
-        self, batch: Batch, matches: Matches, starts: NDArray | None
+        self, batch: Batch, matches: Matches, doubts: Doubts, starts: NDArray | None
     ) -> tuple[Matches, Doubts]:
         """Hard points get second opinions, and those that are still very hard a deeper search."""
-        doubts = self._doubts(batch, matches.found)
         has_more_phases = len(self.profile.first_phases) < len(self.masters) and not self.refines
         if (self.works_harder or has_more_phases) and (rows := np.flatnonzero(doubts.is_hard)).size:
             part, own = batch.of(rows), None if starts is None else starts[rows]
@@ -168,6 +184,11 @@ class Indexer(Matcher):
         second = self.unrelated(found)
         return self.judge.doubts(batch, found, second, self.leads(found, second), self.profile)
 
+    def _accepted(self, matches: Matches, verdict: Verdict) -> NDArray[np.bool_]:
+        if (least := self.settings.min_score) is None and self._judges:
+            return (verdict.significance > SIGNIFICANT) & ~verdict.unexplained & ~verdict.is_blend
+        return matches.found.scores[:, 0] >= (-1 if least is None else least)
+
     def _records(self, matches: Matches, verdict: Verdict) -> NDArray[np.void]:
         kept = matches.found.first(self.settings.keep_n)
         records = unsolved(self.fields, *kept.table.shape)
@@ -178,14 +199,15 @@ class Indexer(Matcher):
                 orientations = rotations.into_fundamental_zone(orientations, symmetry)
             records["quaternions"][places] = rotations.to_quaternions(orientations)
             records["phases"][places] = phase
-        accepted, best = verdict.accepted, kept.first(1)
+        accepted, best = self._accepted(matches, verdict), kept.first(1)
         records["phases"][~accepted] = NOT_INDEXED
         table = kept.only(kept.present & accepted[:, None]).with_nan()
         table["uncertainty"] *= verdict.error_factor[:, None]
         rejected = best.only(best.present & ~accepted[:, None]).with_nan()[:, 0]
         margin = np.where(accepted, matches.margin, np.nan)
         phase_margin = np.where(accepted & (len(self.masters) > 1), matches.phase_margin, np.nan)
-        measures = Measures(table, rejected, margin, phase_margin, *verdict[:2])
+        unexplained = verdict.unexplained & ~accepted
+        measures = Measures(table, rejected, margin, phase_margin, verdict.significance, unexplained)
         for field in self.fields:
             records[field.name] = RESULTS[field](measures)
         return records

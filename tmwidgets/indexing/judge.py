@@ -133,6 +133,15 @@ class Doubts(NamedTuple):
     is_very_hard: NDArray[np.bool_]
     may_be_unexplained: NDArray[np.bool_]
 
+    @classmethod
+    def none(cls, count: int) -> "Doubts":
+        """Of matches that are not judged."""
+        unknown = np.full(count, np.nan)
+        return cls(unknown, np.ones(count), unknown, *np.zeros((3, count), dtype=bool))
+
+    def of(self, rows: NDArray[np.intp]) -> "Doubts":
+        return Doubts(*(each[rows] for each in self))
+
     def update(self, rows: NDArray[np.intp], others: "Doubts") -> None:
         for own, new in zip(self, others, strict=True):
             own[rows] = new

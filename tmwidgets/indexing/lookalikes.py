@@ -72,6 +72,11 @@ class Matches(NamedTuple):
     margin: NDArray[np.float64]
     phase_margin: NDArray[np.float64]
 
+    @classmethod
+    def stacked(cls, parts: Sequence["Matches"]) -> "Matches":
+        found, *margins = zip(*parts, strict=True)
+        return cls(Candidates.stacked(found), *map(np.concatenate, margins))
+
     def of_rows(self, rows: NDArray[np.intp]) -> "Matches":
         return Matches(self.found.of_rows(rows), self.margin[rows], self.phase_margin[rows])
 

@@ -47,6 +47,12 @@ def plan(data: Patterns, most_points: int | None = None, batch_size: int = 1) ->
     return list(product(*([slice(*pair) for pair in axis] for axis in edges)))
 
 
+def even_parts(count: int, most: int) -> list[slice]:
+    """The fewest slices, of about one size and none longer than ``most``, that cover ``count``."""
+    parts = -(-count // most)
+    return [slice(part * count // parts, (part + 1) * count // parts) for part in range(parts)]
+
+
 def points_in(chunk: Chunk, scan: tuple[int, ...]) -> NDArray[np.intp]:
     """The flat indices of a chunk's points, row by row."""
     points = np.zeros((), dtype=np.intp)

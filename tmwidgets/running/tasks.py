@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tmwidgets.maps.fields import NOT_INDEXED
 from tmwidgets.maps.inputs import Patterns
-from tmwidgets.running.chunks import Chunk
+from tmwidgets.running.chunks import Chunk, even_parts
 from tmwidgets.running.errors import PatternsChangedError
 from tmwidgets.running.sampling_patterns import is_blank
 
@@ -67,12 +67,10 @@ def perform(
     if not task.wanted.all():
         patterns = patterns[task.wanted]
     parts = []
-    batches = -(-len(patterns) // solver.batch_size)
     with core or nullcontext():
-        for batch in range(batches):
+        for part in even_parts(len(patterns), solver.batch_size):
             if is_cancelled():
                 return None
-            part = slice(batch * len(patterns) // batches, (batch + 1) * len(patterns) // batches)
             parts.append(solver(patterns[part], *(values[part] for values in task.inputs)))
     solutions = np.concatenate(parts)
     blank = solutions["phases"][:, 0] == NOT_INDEXED

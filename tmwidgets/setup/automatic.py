@@ -99,7 +99,7 @@ def set_up_scan(signal: EBSD, sample: Sample, given: SetUp, policy: Policy) -> O
             findings += more
         if camera.shows_mirror(chosen.detector):
             findings.append(statements.mirror())
-        final = _evidence_for(replace(chosen, invert=best.set_up.invert), best)
+        final = _evidence_for(replace(chosen, invert=best.set_up.invert), best, start)
         if all(each.severity == "note" for each in findings):
             findings += _check_bands(final, best_fit.has_moved(best, start))
         chosen, more = with_vendors_tilt(signal, policy.vendors_map, chosen, final)
@@ -231,9 +231,11 @@ def _check_bending(evidence: Evidence, least_match: float = 0.0) -> list[Finding
     return [statements.bent_bands(gain)] if is_bent else []
 
 
-def _evidence_for(set_up: SetUp, known: Evidence) -> Evidence:
-    """The ``known`` evidence, if it is of this very set-up."""
-    other = known.set_up
-    is_same = (set_up.flip, set_up.invert) == (other.flip, other.invert)
-    is_same &= set_up.detector is other.detector and set_up.masters is other.masters
-    return known if is_same else known.under(set_up)
+def _evidence_for(set_up: SetUp, *known: Evidence) -> Evidence:
+    """One of the ``known`` evidences, if it is of this very set-up."""
+    for each in known:
+        other = each.set_up
+        is_same = set_up.detector is other.detector and set_up.masters is other.masters
+        if is_same and (set_up.flip, set_up.invert) == (other.flip, other.invert):
+            return each
+    return known[0].under(set_up)
