@@ -101,13 +101,14 @@ def default_call(folder, name, phases):
 
 
 def agreement(name, xmap):
-    """The share of the reference's points that are indexed, and within 2° of it."""
+    """The share of the reference's points that have the first phase, and are within 2° of it."""
     if name == "huge":
         return ""
     points, known = truth.superalloy_reference() if name == "superalloy" else (..., steels()[1])
     points = np.arange(known.size) if name == "steel" else points
     points, known = points[points < xmap.size], known[points < xmap.size]
-    return np.mean((truth.errors(xmap.rotations[points], known) < 2) & xmap.is_indexed[points])
+    is_near = truth.errors(xmap.rotations[points], known) < 2
+    return np.mean(is_near & (xmap.phase_id[points] == 0))
 
 
 def phase_costs():
@@ -272,7 +273,8 @@ with PyEBSDIndex for {ROUNDS} rounds; medians. The superalloy is a real map of 1
 Stinville, doi:10.5061/dryad.zcrjdfnr9). The steel is {STEEL_COPIES} copies of 210 real patterns (David Fullwood's group, OpenXY), and is given its
 detector's tilt. In brackets are the ratios over Hough indexing with its usual Radon transform and with its fastest, and the set-up's
 time in patterns of the former. The set-up includes opening the file. The limit is the lower of two rates on all cores: reading the file
-from the system's cache, and looking up a single template. The reference is kikuchipy's refined dictionary, or EDAX's map.
+from the system's cache, and looking up a single template. The reference is kikuchipy's refined dictionary, or EDAX's map, and a
+point agrees with it only if it has the matrix's phase.
 
 {table(["", *headings, "Within 2° of the reference"], rows)}
 Hough indexing is given the pattern centre and one phase. These are the fastest of its settings that agree about as well as its best:

@@ -207,7 +207,9 @@ class Indexer(Matcher):
         margin = np.where(accepted, matches.margin, np.nan)
         phase_margin = np.where(accepted & (len(self.masters) > 1), matches.phase_margin, np.nan)
         unexplained = verdict.unexplained & ~accepted
-        measures = Measures(table, rejected, margin, phase_margin, verdict.significance, unexplained)
+        measures = Measures(
+            table, rejected, margin, phase_margin, verdict.significance, unexplained
+        )
         for field in self.fields:
             records[field.name] = RESULTS[field](measures)
         return records

@@ -121,8 +121,10 @@ def _gains(previous: CrystalMap, new: CrystalMap, job: Job, ids: list[int]) -> N
 class _Gain:
     """Measures two answers to each pattern in the same way."""
 
+    batch_size = 256
+
     def __init__(self, indexer: Indexer) -> None:
-        self._geometry, self.batch_size = indexer.geometry, indexer.batch_size
+        self._geometry = indexer.geometry
         self._level = Level.full(indexer.geometry, indexer.masters)
         self._symmetries = [master.symmetry for master in indexer.masters]
 

@@ -19,6 +19,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from tmwidgets.running.errors import PatternsChangedError
 from tmwidgets.running.stored import LOADED, reader_key
+from tmwidgets.running.threads import core_count
+from tmwidgets.support.cancelling import ThreadPool
 
 # Large enough for a million small patterns to make a few hundred tasks, small enough for each of
 # many threads to hold a few chunks.
@@ -106,10 +108,14 @@ class Patterns:
             if 0 < len(self) <= count and self.present().all():  # A chunk needs no second copy
                 return np.require(self._found(), self.dtype, ["C", "A", "W"])
             data = np.zeros((len(self), *self.screen), self.dtype)
-            for start in range(0, len(self), count):
+
+            def fill(start: int) -> None:
                 part = self.run(start, start + count)
                 if (present := part.present()).any():
                     data[start : start + count][... if present.all() else present] = part._found()
+
+            with ThreadPool(core_count()) as pool:
+                list(pool.map(fill, range(0, len(self), count)))
             return data
         finally:  # A file that was replaced may also fail to be read, which would hide the cause
             for stamp in self.stamps:

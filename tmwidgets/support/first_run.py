@@ -46,7 +46,9 @@ def _import_libraries() -> None:
     with seldom_collecting_garbage(), ExitStack() as until_imported:
         lock = cache(partial(_take_lock, until_imported))
         with ExitStack() as others:
-            _import(ORIX, cache(lambda: _start_others(others) if lock() else None))
+            queued: list[str] = []
+            _import(ORIX, cache(lambda: queued.extend(_start_others(others) if lock() else ())))
+            _start(queued, others)
         _import(KIKUCHIPY, lock)
         if is_new:  # No signal exists yet, which would then be kept for ever
             gc.freeze()  # Modules last anyway, and searching them takes a second as Python ends
@@ -100,8 +102,17 @@ def _take_lock(stack: ExitStack) -> bool:
     return False
 
 
-def _start_others(stack: ExitStack) -> None:
-    for package in PACKAGES if _can_afford_others() else ():
+def _start_others(stack: ExitStack) -> Sequence[str]:
+    """Returns the packages that must wait for a core. kikuchipy takes longest, so it shares none."""
+    from dask.system import cpu_count
+
+    packages = PACKAGES if _can_afford_others() else ()
+    _start(packages[: cpu_count() - 1], stack)
+    return packages[cpu_count() - 1 :]
+
+
+def _start(packages: Sequence[str], stack: ExitStack) -> None:
+    for package in packages:
         with suppress(OSError):
             stack.enter_context(_compiling(package))
 

@@ -5,7 +5,7 @@ normal equations with it (`gauss_newton`), and pools what they say of the viewpo
 (`pooling`). Each orientation then follows its own pattern.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +26,9 @@ from tmwidgets.core.matching.gauss_newton import Limits, Normals, probes
 LIMITS = Limits(passes=8, longest_step=0.05, tolerance=2e-4)
 # The response starts from no blur and even contrast, so its first pass is repeated.
 FIRST_LESSONS = 3
-# The templates' slopes are most of the work, and serve until a parameter has moved by this much:
-# about half a pixel.
-NEAR = 0.004
+# The templates' slopes are most of the work, and serve until a parameter has moved the
+# pattern by about half a pixel. A lens's terms move it a quarter as far as the others do.
+NEAR = np.repeat([0.004, 0.016], [6, 2])
 
 
 class FittedPatterns(NamedTuple):
@@ -115,8 +115,9 @@ class _CameraComparison:
         self._grids.clear()
         simulated = list(self.response.learn(self._each_template(rows, parameters), self._lessons))
         self._lessons = 1
-        if not self._slopes or np.median(np.abs(parameters - self._slopes_at).max(axis=1)) >= NEAR:
-            self._slopes = list(self._map(self._changes, self._templates(rows, probes(parameters))))
+        moves = (np.abs(parameters - self._slopes_at) / NEAR).max(axis=1)
+        if not self._slopes or np.median(moves) >= 1:
+            self._slopes = self._of_templates(self._changes, rows, probes(parameters))
             self._slopes_at = parameters.copy()
         return gauss_newton.by_slopes(
             zip(self.response.whitened, simulated, self._slopes, strict=True)
@@ -143,19 +144,24 @@ class _CameraComparison:
         return normals.completed(common - current)
 
     def _each_template(self, rows: NDArray[np.intp], parameters: NDArray) -> NDArray[np.float32]:
-        return np.concatenate(list(self._templates(rows, parameters[:, None])))
+        return np.concatenate(self._of_templates(np.asarray, rows, parameters[:, None]))
 
-    def _templates(self, rows: NDArray[np.intp], trials: NDArray) -> Iterator[NDArray[np.float32]]:
-        """For each pattern in turn, its templates at several sets of parameters (n, m, 8)."""
-        poses = moved(self._grid, self._patterns.poses.of(rows[:, None]), trials[..., :6])
-        for row, terms, attitudes, viewpoints in zip(rows, trials[..., 6:], *poses, strict=True):
-            templates = np.empty((len(terms), *self.response.shape), np.float32)
-            grids = [self._grid_through(*each) for each in terms.round(9)]
+    def _of_templates(self, then: Callable, rows: NDArray[np.intp], trials: NDArray) -> list:
+        """A function of each pattern's templates at several sets of parameters (n, m, 8)."""
+
+        def work(
+            row: int, grids: list[PixelGrid], attitudes: NDArray, viewpoints: NDArray
+        ) -> NDArray:
+            templates = np.empty((len(grids), *self.response.shape), np.float32)
             for grid in set(grids):
                 alike, texture = [each is grid for each in grids], self._patterns.textures[row]
                 images = project(texture, grid, attitudes[alike], viewpoints[alike])
                 templates[alike] = grid.unpadded(images)
-            yield templates
+            return then(templates)
+
+        poses = moved(self._grid, self._patterns.poses.of(rows[:, None]), trials[..., :6])
+        grids = [[self._grid_through(*terms) for terms in own] for own in trials[..., 6:].round(9)]
+        return list(self._map(work, rows, grids, *poses))
 
     def _grid_through(self, *terms: float) -> PixelGrid:
         if terms not in self._grids:
