@@ -130,7 +130,7 @@ class Indexer(Matcher):
 
     @property
     def _judges(self) -> bool:
-        """A template that is degrees off proves nothing either way, and nor does a failed sample."""
+        """A template that is degrees off proves nothing, and nor does a sample with no match."""
         wants_any = self.settings.min_score is not None and not self.profile.fine_to_coarse_ratio
         return self.refiner is not None and not wants_any
 

@@ -140,7 +140,7 @@ class Doubts(NamedTuple):
         return cls(unknown, np.ones(count), unknown, *np.zeros((3, count), dtype=bool))
 
     def of(self, rows: NDArray[np.intp]) -> "Doubts":
-        return Doubts(*(each[rows] for each in self))
+        return Doubts._make(each[rows] for each in self)
 
     def update(self, rows: NDArray[np.intp], others: "Doubts") -> None:
         for own, new in zip(self, others, strict=True):

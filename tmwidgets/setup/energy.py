@@ -36,7 +36,7 @@ class EnergyFit(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """How well patterns correlate with a ``phase``, at the microscope's ``energy`` that suits it."""
+    """How well patterns correlate with a ``phase``, at the likely ``energy`` that suits it."""
 
     phase: int
     energy: float

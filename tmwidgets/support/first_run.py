@@ -103,7 +103,7 @@ def _take_lock(stack: ExitStack) -> bool:
 
 
 def _start_others(stack: ExitStack) -> Sequence[str]:
-    """Returns the packages that must wait for a core. kikuchipy takes longest, so it shares none."""
+    """Returns the packages that must wait for a core. The slowest, kikuchipy, shares none."""
     from dask.system import cpu_count
 
     packages = PACKAGES if _can_afford_others() else ()

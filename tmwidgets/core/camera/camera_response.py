@@ -92,7 +92,7 @@ class Response:
         self._update()
 
     def learn(self, templates: NDArray[np.float32], times: int = 1) -> NDArray[np.float32]:
-        """Improve every part, from each pattern's template (n, *shape). Returns their `simulate`."""
+        """Improve every part from the patterns' templates (n, *shape), and `simulate` those."""
         templates = templates - templates.mean(axis=(1, 2), keepdims=True)
         spectra = self._in_parts(fft.rfft2, templates)
         blurred = self._in_parts(self._blurred, spectra)
