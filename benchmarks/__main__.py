@@ -30,7 +30,6 @@ def introduction():
 its first two parts. Each part is one run, with its peers in that run, on {psutil.cpu_count()} cores of a shared virtual machine ({platform.machine()},
 `{binding.get_host_cpu_name()}`, {psutil.virtual_memory().total / 1e9:.0f} GB, {platform.system()}), with Python {platform.python_version()}, {", ".join(f"{name} {version(name)}" for name in packages)}.
 Times vary by a third from run to run on such a machine; ratios carry over to others better than rates do.
-A section whose text begins with † has the last release's figures, which have not been measured again.
 """
 
 

@@ -1,5 +1,7 @@
 """How repeatable a calibration is on real patterns, and how right on simulated ones."""
 
+from itertools import product
+
 import numpy as np
 from kikuchipy.signals import EBSD
 
@@ -39,42 +41,27 @@ def crops():
 
 
 def drifts(master):
-    rows = []
-    for seed, direction in enumerate(cameras.SCAN_DIRECTIONS):
-        rows.append([direction.capitalize()])
-        for span in SPANS:
-            for grains in (1, 12):
-                rotations = cameras.grain_rotations(grains, 144, seed)
-                signal, true_pc = cameras.drifting(master, rotations, span, direction)
-                rows[-1].append(f"{cameras.drift_error(tm.calibrate(signal, master), true_pc):.1%}")
-    kinds = [f"{span}, {grains}" for span in SPANS for grains in ("one crystal", "12 grains")]
-    return table(["Scan", *kinds], rows)
-
-
-def coverage(master):
-    rows, every = [], []
-    for grains in GRAIN_COUNTS:
-        found = []
-        for seed in range(100 * grains, 100 * grains + SCANS_EACH):
-            rotations = cameras.grain_rotations(grains, seed=seed)
-            signal, _ = cameras.recorded(master, rotations, 60, seed=seed)
-            found.append(cameras.fitted(signal, master))
-        rows.append([grains, *_covered(found)])
-        every += found
-    headings = ["Grains", "RMS error over standard error", "Within one", "Within two"]
-    return table(
-        [*headings, "False drifts", "False distortions"], [*rows, ["All", *_covered(every)]]
+    worst = dict.fromkeys(SPANS, 0.0)
+    for (seed, way), span, grains in product(enumerate(cameras.SCAN_DIRECTIONS), SPANS, (1, 12)):
+        rotations = cameras.grain_rotations(grains, 144, seed)
+        signal, true_pc = cameras.drifting(master, rotations, span, way)
+        worst[span] = max(worst[span], cameras.drift_error(tm.calibrate(signal, master), true_pc))
+    return " and ".join(
+        f"{error:.1%} if the PC's x moves by {span}" for span, error in worst.items()
     )
 
 
-def _covered(detectors):
-    ratios = np.abs([(each.pc_average - cameras.PC) / each.pc_error for each in detectors])
-    return [
-        f"{np.sqrt(np.mean(ratios**2)):.2f}",
-        *(f"{np.mean(ratios < limit):.0%}" for limit in (1, 2)),
-        sum(each.navigation_size > 1 for each in detectors),
-        sum(each.distortion != 0 for each in detectors),
-    ]
+def coverage(master):
+    found = []
+    for grains, number in product(GRAIN_COUNTS, range(SCANS_EACH)):
+        rotations = cameras.grain_rotations(grains, seed=(seed := 100 * grains + number))
+        found.append(cameras.fitted(cameras.recorded(master, rotations, 60, seed=seed)[0], master))
+    ratios = np.abs([(each.pc_average - cameras.PC) / each.pc_error for each in found])
+    by_grains = np.sqrt(np.mean(ratios.reshape(len(GRAIN_COUNTS), -1) ** 2, axis=1))
+    return f"""In {SCANS_EACH} simulated scans each of {listed(GRAIN_COUNTS, 0)} grains, with blur, uneven contrast, a fixed pattern and coloured noise, the PC's
+RMS error is {listed(by_grains, 2)} times its standard error; chance moves each by about 0.1. {np.mean(ratios < 1):.0%} are within one standard error and
+{np.mean(ratios < 2):.0%} within two. {sum(each.navigation_size > 1 for each in found)} get a false drift and {sum(each.distortion != 0 for each in found)} a false distortion.
+"""
 
 
 def distortion(master):
@@ -104,12 +91,8 @@ def run(folder):
     master = tm.data.nickel_master()
     text = f"""## Calibration
 
-The error in a simulated drift, whose step and pixel size are not given, by how far the PC's x moves:
-
-{drifts(master)}
-The PC's true error beside its standard error, over {SCANS_EACH} simulated scans for each number of grains. They have
-blur, uneven contrast, a fixed pattern and coloured noise. Normal errors give 1, 68% and 95%; chance moves one row's
-ratio by about 0.1.
+A simulated drift, whose step and pixel size are not given, errs by at most {drifts(master)}.
+That is over one crystal and 12 grains, with the scan as usual, turned three ways and mirrored.
 
 {coverage(master)}
 {distortion(master)}

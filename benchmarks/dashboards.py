@@ -172,10 +172,9 @@ def cancelling(folder):
     sweep = tm.dashboards.MapSweep(signal, nickel).update(samplings=(1.5,))
     times["MapSweep's maps"] = cancelled(sweep, sweep.run)
     times["MapSweep's pattern centre"] = cancelled(sweep, sweep.sweep_pc)
-    rows = [[name, len(each), *summary(each)] for name, each in times.items() if each]
-    return f"""From Cancel until the work has ended, on 2,000 patterns of 128×128, at up to {len(CANCELLED_AFTER)} moments of each.
-
-{table(["Work", "Times cancelled", "Median (s)", "Longest (s)"], rows)}"""
+    every = [(seconds, name) for name, each in times.items() for seconds in each]
+    return f"""Cancel was pressed {len(every)} times, in {sum(map(bool, times.values()))} kinds of work on 2,000 patterns of 128×128. The work ended after a median of
+{np.median([each for each, _ in every]):.2f} s, and at most {max(every)[0]:.2f} s ({max(every)[1]})."""
 
 
 def run(folder):

@@ -120,17 +120,12 @@ def traffic(path):
 
 
 def map_files(path):
-    xmap, rows = tm.load_map(path), []
+    xmap, costs = tm.load_map(path), []
     for suffix in (".h5", ".ang", ".ctf"):
-        saving = timed(tm.save, path.with_name(f"copy{suffix}"), xmap)[0]
-        rows.append(
-            [
-                suffix,
-                f"{saving:.1f}",
-                f"{timed(tm.load_map, path.with_name(f'copy{suffix}'))[0]:.1f}",
-            ]
-        )
-    return rows, timed(lambda: tm.plot.ipf_map(xmap).savefig(path.with_suffix(".png")))[0]
+        saving = timed(tm.save, copy := path.with_name(f"copy{suffix}"), xmap)[0]
+        costs.append(f"{saving:.1f} and {timed(tm.load_map, copy)[0]:.1f} s as `{suffix}`")
+    plotting = timed(lambda: tm.plot.ipf_map(xmap).savefig(path.with_suffix(".png")))[0]
+    return f"Saving and loading a million points take {', '.join(costs)}. Plotting their IPF map takes {plotting:.1f} s."
 
 
 def run(folder):
@@ -168,51 +163,21 @@ def run(folder):
         for name, (one, two) in zip(("Threads", "`LocalCluster`"), rates, strict=True)
     ]
     library, points, sent, returned, planning = traffic(million)
-    files, plotting = map_files(folder / "million.h5")
     return f"""## Large maps
 
-Raw 60×60 patterns, from opening the file to the map. The files
-had just been written, so they came from the system's cache and not from the disk. Memory is the whole
-process's resident peak.
+Raw 60×60 patterns, from opening the file, which is in the system's cache, to the map. Memory is the whole process's resident peak.
 
 {table(["Patterns", "Patterns/s", "Of the rate in memory", "Memory (GB)", "Indexed"], rows)}
-A million patterns take {longer:.1f} times as long as 100,000,
-which are timed five times before and five after.
+A million patterns take {longer:.1f} times as long as 100,000, which are timed five times before and five after.
+{map_files(folder / "million.h5")}
 
-Patterns/s on a lazy file of 100,000. A cluster has one process for each core, and its scheduler and
-client share those cores. The machine's speed drifts, so gains are taken within each of {
-        ROUNDS
-    } rounds:
-their median, and their range.
+Patterns/s on a lazy file of 100,000. A cluster has one process for each core, which its scheduler and client share.
+Gains are taken within each of {ROUNDS} rounds: their median, and their range.
 
 {table(["", "One core", "Two cores", "Gain", "Over one thread"], gains)}
-{table(["A million-point map as", "Save (s)", "Load (s)"], files)}
-Plotting its IPF map takes {plotting:.1f} s.
-
 ### On a cluster
 
-{
-        table(
-            ["For the million-point file", ""],
-            [
-                [
-                    "One core's time for a pattern, reading and correcting included",
-                    f"{1e6 / rate:.0f} µs",
-                ],
-                ["The library, sent once to each worker", f"{library / 1e6:.1f} MB"],
-                [
-                    "Patterns in a task, which its worker reads",
-                    f"{points:,} ({points * 3600 / 1e6:.1f} MB)",
-                ],
-                ["Sent with a task", f"{sent / 1e3:.0f} kB"],
-                ["Returned by a task", f"{returned / 1e3:.0f} kB"],
-                ["A task's work", f"{points / rate:.2f} s"],
-                ["The client's time to prepare a task", f"{1e3 * planning:.1f} ms"],
-                [
-                    "Cores that one client can keep busy, by that alone",
-                    f"{points / rate / planning:.0f}",
-                ],
-                ["What 100 cores would read", f"{100 * rate * 3600 / 1e9:.1f} GB/s"],
-            ],
-        )
-    }"""
+For the million-point file, a pattern takes {1e6 / rate:.0f} µs of one core, reading and correcting included. Each worker is sent the library of
+{library / 1e6:.1f} MB once. A task is sent as {sent / 1e3:.0f} kB, reads its own {points:,} patterns ({points * 3600 / 1e6:.1f} MB), works for {points / rate:.2f} s and returns {returned / 1e3:.0f} kB. The client
+prepares one in {1e3 * planning:.1f} ms, so by that alone it could keep {points / rate / planning:.0f} cores busy. 100 cores would read {100 * rate * 3600 / 1e9:.1f} GB/s.
+"""

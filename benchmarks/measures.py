@@ -6,13 +6,12 @@ import tracemalloc
 import numpy as np
 
 import tmwidgets as tm
-from benchmarks.common import table
 from tests.analysis import built
 
 SIDES, POINTS_PER_GRAIN = (500, 1000), 400
 MEASURES = {
     "`grains`": tm.plot.grains,
-    "`grain_table`, twins merged": lambda xmap: tm.plot.grain_table(xmap, merge_twins=True),
+    "`grain_table`": lambda xmap: tm.plot.grain_table(xmap, merge_twins=True),
     "`boundaries`": tm.plot.boundaries,
     "`kam`": tm.plot.kam,
     "`gnd`": tm.plot.gnd,
@@ -51,25 +50,18 @@ def gigabytes(measure, xmap):
 
 
 def run(folder):
-    cases = (("square", built.NICKEL), ("hexagonal", built.GAAS))
-    rows = [[name] for name in MEASURES]
-    for case in cases:
+    times, growths, peaks = {}, {}, {}
+    for case in (("square", built.NICKEL), ("hexagonal", built.GAAS)):
         tiny, small, large = (flawed_map(side, *case) for side in (40, *SIDES))
-        for row, measure in zip(rows, MEASURES.values(), strict=True):
+        for name, measure in MEASURES.items():
             measure(tiny)
-            quarter, whole = seconds(measure, small), seconds(measure, large)
-            row += [f"{whole:.2f}", f"{whole / quarter:.1f}×", f"{gigabytes(measure, large):.2f}"]
-    headings = [
-        "Measure",
-        *(
-            heading
-            for grid, phase in cases
-            for heading in (f"{phase.name}, {grid}: s", "Growth", "GB")
-        ),
-    ]
+            quarter, times[name, case[0]] = seconds(measure, small), seconds(measure, large)
+            growths[name, case[0]] = times[name, case[0]] / quarter
+            peaks[name, case[0]] = gigabytes(measure, large)
+    slowest, largest = (max(each, key=each.get) for each in (times, peaks))
     return f"""## Measures on a million points
 
-Twinned cells of {POINTS_PER_GRAIN} points, with 1% of holes, 1% of wrong points and, in GaAs, 10% of wrong polarities. Times are
-of one core. Growth is over a map a quarter as large, so 4× is linear. Memory is the most that a measure allocates.
-
-{table(headings, rows)}"""
+{", ".join(MEASURES)} run on twinned cells of {POINTS_PER_GRAIN} points, with 1%
+each of holes and wrong points: nickel on a square grid, and GaAs with 10% of wrong polarities on a hexagonal one. The slowest is {slowest[0]}, at
+{times[slowest]:.1f} CPU seconds, and {largest[0]} allocates most, {peaks[largest]:.2f} GB. They take {min(growths.values()):.1f} to {max(growths.values()):.1f} times as long as on a quarter of the points.
+"""

@@ -1,4 +1,4 @@
-"""Every master of the public database, several phases at once, and calibration.
+"""Every master of the public database, and the search for a pattern centre.
 
 ``python -m benchmarks.phases martensite graphite`` only indexes those named phases' simulations.
 """
@@ -13,17 +13,13 @@ import kikuchipy as kp
 import numpy as np
 
 import tmwidgets as tm
-from benchmarks.common import DETECTORS, median_time, table, timed
+from benchmarks.common import DETECTORS, timed
 from tests import truth
 from tmwidgets.core.orientations import rotations
-from tmwidgets.crystal.master import Master, prepare_masters
+from tmwidgets.crystal.master import Master
 from tmwidgets.crystal.symmetry import proper_rotations
-from tmwidgets.indexing.job import Job
-from tmwidgets.indexing.settings import Method
 from tmwidgets.io.masters.names import find_structure
 from tmwidgets.io.masters.simulated import simulated_master
-
-PAIRS = (("Fe (alpha", "Fe (gamma"), ("Ti (alpha", "Ti (beta"))
 
 
 def own_patterns(source):
@@ -50,28 +46,6 @@ def own_patterns(source):
     return share, len(Master(master).symmetry) == len(symmetry), cause
 
 
-def pair(names):
-    masters, known = [truth.sht(name) for name in names], truth.random_rotations(1000)
-    data = np.stack([truth.project(m, known, DETECTORS[128], noise=1).data for m in masters])
-    signal = kp.signals.EBSD(data, detector=DETECTORS[128])
-    first = kp.signals.EBSD(data[[0, 0]], detector=DETECTORS[128])
-    right = np.mean(
-        truth.index_as_given(signal, masters, DETECTORS[128]).phase_id == np.repeat([0, 1], 1000)
-    )
-    slower = median_time(
-        lambda: truth.index_as_given(signal, masters, DETECTORS[128])
-    ) / median_time(lambda: truth.index_as_given(first, masters[0], DETECTORS[128]))
-    sizes = [
-        each.size for each in Job(signal, prepare_masters(masters), None, Method()).indexer.searches
-    ]
-    return [
-        " and ".join(m.phase.name for m in masters),
-        f"{right:.2%}",
-        f"{sum(sizes) / sizes[0]:.1f}×",
-        f"{slower:.1f}×",
-    ]
-
-
 def calibration():
     master, rng = tm.data.nickel_master(), np.random.default_rng(0)
     corners = [(0.3, 0.1, 0.9), (0.7, 0.1, 0.4), (0.3, 0.6, 0.9), (0.7, 0.6, 0.4)]
@@ -84,10 +58,8 @@ def calibration():
             seconds, detector = timed(tm.calibrate, kp.signals.EBSD(patterns.data), master)
         times.append(seconds)
         errors.append(np.abs(detector.pc_average - pc).max())
-    return f"""## Finding the pattern centre
-
-From 25 patterns of 128×128 at σ = 1 and no starting value, at four corners and four random places of
-x 0.3–0.7, y 0.1–0.6 and z 0.4–0.9: the largest error is {max(errors):.4f}, and the longest time
+    return f"""With no starting value, from 25 patterns of 128×128 at σ = 1, at four corners and four random places of
+x 0.3–0.7, y 0.1–0.6 and z 0.4–0.9: the PC's largest error is {max(errors):.4f}, and the longest time
 {max(times):.1f} s.
 """
 
@@ -108,10 +80,7 @@ def run(folder):
 Of the public database's {len(paths)} masters, {sum(each[1] for each in found.values())} have their whole point group, and
 {sum(not each[2] for each in found.values())} index at least 98% of 50 of their own patterns (128×128, σ = 1) within 1°. The others:
 
-{misses}
-With 1,000 patterns of each of two phases; library and time are over those of the first phase alone:
-
-{table(["Phases", "Right phase", "Library", "Time"], map(pair, PAIRS))}"""
+{misses}"""
 
 
 if __name__ == "__main__":

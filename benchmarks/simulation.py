@@ -120,14 +120,12 @@ def whole_correlation(master):
 
 
 def correlations():
-    found, rows = {}, []
+    found, poor = {}, []
     for path in sorted((DATA / "masters").glob("*.sht")):
         master = tm.load_master_pattern(path)
         found[path.stem] = sampled = sampled_correlation(master)
         if sampled < DOUBTFUL:
-            rows.append(
-                [path.stem.partition(" {")[0], f"{sampled:.3f}", f"{whole_correlation(master):.3f}"]
-            )
+            poor.append(f"{path.stem.partition(' [')[0]} at {whole_correlation(master):.3f}")
     nickel = map(tm.load_master_pattern, [*DATA.rglob("Ni (nickel)*.sht")])
     energies = dict(
         sorted((each.metadata.tmwidgets.energy, whole_correlation(each)) for each in nickel)
@@ -138,50 +136,44 @@ def correlations():
 Each of the database's {len(found)} phases was simulated from the structure in its `.sht` file, at {EMSOFT_READS} times the file's
 energy, since EMsoft's electrons lose more than ours. Both were blurred by 0.25°. On one fixed random sample of {PATCHES} patches of {2 * FINE.tile_side}×{2 * FINE.tile_side} pixels, and not the whole sphere, the median
 correlation is **{median:.3f}**; a tenth are under {low:.3f} and a tenth over {high:.3f}. The form of the law of depths was
-fitted to other samples of these masters. The phases under {DOUBTFUL} were also simulated whole:
-
-{table(["Phase", "Sample", "Whole sphere"], sorted(rows, key=lambda row: row[2]))}
-Nickel, on the whole sphere:
-
-{table([f"{each:g} kV" for each in energies], [[f"{each:.3f}" for each in energies.values()]])}"""
+fitted to other samples of these masters. Those under {DOUBTFUL} were also simulated whole: {", ".join(poor)}.
+Nickel's whole sphere is at {min(energies.values()):.3f} to {max(energies.values()):.3f} from {min(energies):g} to {max(energies):g} kV.
+"""
 
 
 def real_sets():
     """Each set's name, raw patterns and EMsoft's master."""
     at_30_kv = tm.load_master_pattern(next(DATA.rglob("Ni (nickel)*30kV*.sht")))
-    yield "Superalloy, 30 kV", EBSD(superalloy()[::7, ::7].copy()), at_30_kv
+    yield "the superalloy", EBSD(superalloy()[::7, ::7].copy()), at_30_kv
     for path in sorted((DATA / "silicon-moving-screen").glob("*.h5")):
         yield path.name, tm.load(path), truth.sht("Si (")
     for start, phase in {"Ni": "Ni (", "Si": "Si (", "GaN": "GaN", "cem": "Fe3C"}.items():
         path = next((DATA / "single-patterns").glob(f"{start}*"))
         yield path.name, tm.load(path), truth.sht(phase)
-    yield "Steel", tm.load(DATA / "steel"), truth.sht("Fe (alpha")
+    yield "the steel", tm.load(DATA / "steel"), truth.sht("Fe (alpha")
     for path in sorted((DATA / "copper").glob("*.jpg")):
-        yield f"Copper, {path.name}", tm.load(path), truth.sht("Cu (")
+        yield f"copper's {path.name}", tm.load(path), truth.sht("Cu (")
 
 
 def real():
-    rows = []
+    gains, angles = {}, []
     for name, raw, emsoft in real_sets():
-        signal = tm.preprocess(raw, static=name != "Steel")  # Its mean pattern is one grain's
+        signal = tm.preprocess(raw, static=name != "the steel")  # Its mean pattern is one grain's
         simulated = at_energy(emsoft, emsoft.metadata.tmwidgets.energy, coarse=False)
         theirs, ours = (
             truth.index_as_given(signal, each, tm.calibrate(signal, each))
             for each in (emsoft, simulated)
         )
         symmetry = emsoft.phase.point_group.proper_subgroup
-        apart = truth.errors(ours.rotations, theirs.rotations, symmetry)
-        scores = [np.nanmedian(each.scores) for each in (theirs, ours)]
-        figures = [*(f"{each:.3f}" for each in scores), f"{scores[1] / scores[0]:.1%}"]
-        rows.append(
-            [name, apart.size, *figures, f"{np.median(apart):.3f}°", f"{np.mean(apart < 0.2):.0%}"]
-        )
+        angles.append(truth.errors(ours.rotations, theirs.rotations, symmetry).ravel())
+        gains[name] = np.nanmedian(ours.scores) / np.nanmedian(theirs.scores)
+    worst, best = min(gains, key=gains.get), max(gains, key=gains.get)
     return f"""### On real patterns
 
-Medians. The detector was calibrated with each master. Angles allow only proper rotations, so GaN with the other
-polarity would be 90° or more apart.
-
-{table(["Patterns", "Number", "EMsoft's score", "Ours", "Ratio", "Apart", "Within 0.2°"], rows)}"""
+On {len(gains)} real sets, of nickel, silicon, GaN, cementite, steel and copper, the detector was calibrated with each master. Our median score is from
+{gains[worst]:.0%} of EMsoft's ({worst}) to {gains[best]:.0%} ({best}). A set's orientations lie a median of at most {max(map(np.median, angles)):.2f}° apart,
+by proper rotations alone, so GaN's polarity counts.
+"""
 
 
 def peer_seconds(phase, sizes):
@@ -299,18 +291,15 @@ def operations_per_second(phase):
 
 
 def peak():
-    matrix, rows = np.ones((1536, 1536), np.complex64), []
+    matrix, shares = np.ones((1536, 1536), np.complex64), []
     with serial_blas():
         best = 8 * len(matrix) ** 3 / cpu_seconds(lambda: matrix @ matrix)
         for master in map(truth.sht, PEER_SIZES):
             beams, rate = operations_per_second(master.phase)
-            rows.append([master.phase.name, beams, f"{rate / 1e9:.0f}", f"{rate / best:.0%}"])
-    return f"""### Share of the peak
-
-The operations of the matrix products, over all the time that the tiles take on one core. The peak is that of one large
-single-precision complex product, {best / 1e9:.0f} GFLOP/s.
-
-{table(["Phase", "Beams", "GFLOP/s", "Of the peak"], rows)}"""
+            shares.append(f"{rate / best:.0%} for {master.phase.name} ({beams} beams)")
+    return f"""The matrix products' operations, over all the time that the tiles take on one core, are {" and ".join(shares)}
+of the {best / 1e9:.0f} GFLOP/s of one large single-precision complex product.
+"""
 
 
 PARTS = {part.__name__: part for part in (energy, correlations, real, peer, cifs, peak)}

@@ -58,7 +58,7 @@ def measure(name, size, folder):
 
 
 def run(folder):
-    speed, accuracy, trust = [], [], []
+    speed, accuracy, honesty, missed = [], [], [], []
     for size, detector in DETECTORS.items():
         patterns = truth.project(tm.data.nickel_master(), truth.random_rotations(10_000), detector)
         np.save(folder / "clean.npy", patterns.data)
@@ -76,19 +76,16 @@ def run(folder):
             share = np.median(ours[: len(theirs)]) / np.median(theirs)
             accuracy.append([f"{size}×{size}", noise, *cells, f"{share:.2f}"])
             right, stated = ours < 2, found["default"]["uncertainty"][noise]
-            calibration = np.sqrt(np.mean(ours[right] ** 2) / np.mean(stated[right] ** 2))
-            trust.append(
-                [f"{size}×{size}", noise, f"{calibration:.2f}", f"{np.mean(ours == 180):.2%}"]
-            )
+            honesty.append(np.sqrt(np.mean(ours[right] ** 2) / np.mean(stated[right] ** 2)))
+            missed.append(np.mean(ours == 180))
     noise = kp.signals.EBSD(np.random.default_rng(0).normal(size=(5_000, 60, 60)))
     rejected = 1 - truth.index(noise, tm.data.nickel_master(), DETECTORS[60]).is_indexed.mean()
-    trust.append(["60×60", "noise alone", "", f"{rejected:.2%}"])
     return f"""## Speed
 
 Random nickel orientations, projected by kikuchipy and scaled to unit deviation, with Gaussian noise
 σ = 1 at 60×60 and σ = 2 at 128×128. Each indexer runs in its own process, on every core, warmed up.
 They take turns for {ROUNDS} rounds, and each rate and ratio is the median.
-The set-up is its library and its fixed cost for a call; the rate leaves both out. Memory is the
+All are given the detector. The set-up is a library and the fixed cost of a call; the rate leaves both out. Memory is the
 resident peak above the imports and the patterns, compilation's included.
 
 {table(["Screen", "Indexer", "Patterns", "Set-up (s)", "Patterns/s", "Over kikuchipy", "Over Hough", "Memory (GB)"], speed)}
@@ -100,4 +97,6 @@ median over kikuchipy's, on the patterns that both indexed.
 {table(["Screen", "σ", "Default", "The paper's path", "Hough", "kikuchipy", "Ratio"], accuracy)}
 ## Trust
 
-{table(["Screen", "σ", "RMS error over RMS uncertainty", "Not indexed"], trust)}"""
+In those rows the default's RMS error is {min(honesty):.2f} to {max(honesty):.2f} times its RMS `uncertainty`, and at most {max(missed):.2%} is not indexed.
+Of 5,000 patterns of noise alone, {rejected:.2%} are not indexed.
+"""

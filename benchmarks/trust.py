@@ -42,7 +42,7 @@ def particles(signal):
 
 
 def steels():
-    ferrite, rows = scans.ours("ferrite"), []
+    ferrite, counts, shortfalls = scans.ours("ferrite"), [], []
     for name in ("steel", "martensite"):
         signal = scans.steel(name)
         detector = tm.calibrate(signal, ferrite)
@@ -50,12 +50,14 @@ def steels():
         with collected():
             edax = truth.refine(signal, signal.xmap, ferrite, detector, min_score=-1)
         shortfall = np.nanmax(edax.scores - xmap.scores)
-        rows.append([name, f"{xmap.is_indexed.sum()} of {xmap.size}", f"{shortfall:.3f}"])
-    return table(["Scan", "Indexed", "Most that EDAX's refined orientation scores higher"], rows)
+        counts.append(f"{xmap.is_indexed.sum()} of the {name}'s {xmap.size} points")
+        shortfalls.append(shortfall)
+    return f"""With EDAX's orientations withheld, {" and ".join(counts)} are indexed. EDAX's, once refined, score at most
+{max(shortfalls):.3f} higher."""
 
 
 def rock(each=60):
-    masters, rows = [truth.sht(name) for name in ROCK.values()], []
+    masters, worst = [truth.sht(name) for name in ROCK.values()], []
     turns = [truth.random_rotations(each, seed) for seed in range(len(masters))]
     clean = np.concatenate(
         [truth.project(*pair, SCREEN).data for pair in zip(masters, turns, strict=True)]
@@ -64,14 +66,14 @@ def rock(each=60):
     for counts in (200, 30):
         expected = counts * glow * (1 + 0.1 * truth.recorded(clean, noise=0)).clip(0)
         raw = np.random.default_rng(0).poisson(expected).astype(np.float32)
-        signal, cells = tm.preprocess(kp.signals.EBSD(raw, detector=SCREEN)), []
+        signal, errors = tm.preprocess(kp.signals.EBSD(raw, detector=SCREEN)), []
         for left_out in range(len(masters)):
             with collected():
                 xmap = truth.index_as_given(signal, masters[:left_out] + masters[left_out + 1 :])
             shares = np.bincount(xmap.phase_id + 1, minlength=4)[1:] / xmap.size
-            cells.append(f"{100 * np.abs(shares - 0.25).max():.1f}")
-        rows.append([counts, *cells])
-    return table(["Counts", *(f"Without {name}" for name in ROCK)], rows)
+            errors.append(100 * np.abs(shares - 0.25).max())
+        worst.append(f"{max(errors):.1f} percentage points at {counts} counts")
+    return " and ".join(worst)
 
 
 def error_bars():
@@ -96,16 +98,12 @@ def run(folder):
 
 {energies(signal)}
 {particles(signal)}
-A rock of four equal phases, projected by kikuchipy from EMsoft's masters with blur, a background, 10%
-band contrast and Poisson noise. The largest error in a listed phase's area, in percentage points:
+A rock of {", ".join(ROCK)} in equal parts is projected by kikuchipy from EMsoft's masters, with blur, a background, 10% band
+contrast and Poisson noise. With each left out in turn, the others' areas err by at most {rock()}.
 
-{rock()}
-## Deformed metal
-
-The real steels, calibrated, with EDAX's orientations withheld:
+## Deformed metal and error bars
 
 {steels()}
-## Error bars
 
 Nickel at 120×120, as several cameras would record it:
 
