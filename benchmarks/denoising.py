@@ -38,7 +38,9 @@ def signal_of(patterns):
 
 
 def indexed(patterns, **options):
-    return truth.index(tm.preprocess(signal_of(patterns), **options), tm.data.nickel_master())
+    """With the geometry held, since maps with pattern centres of their own differ by those too."""
+    signal = tm.preprocess(signal_of(patterns), **options)
+    return truth.index_as_given(signal, tm.data.nickel_master())
 
 
 def after_nlpar(patterns, folder):
@@ -80,7 +82,7 @@ def comparison(folder):
         for counts in (8, 3, 1):
             noisy = counted(raw[crop], counts)
             denoising, signal = timed(tm.preprocess, signal_of(noisy), denoise=True)
-            indexing, ours = timed(truth.index, signal, master)
+            indexing, ours = timed(truth.index_as_given, signal, master)
             ratios.append(denoising / indexing)
             maps = {"`denoise=True`": ours, "NLPAR": indexed(after_nlpar(noisy, folder))}
             for method, xmap in maps.items():
@@ -92,7 +94,7 @@ def comparison(folder):
 
 Two 40×40 crops of the superalloy, redrawn with Poisson noise; counts are for a pixel in the screen's
 middle. PyEBSDIndex's NLPAR has a radius of 3 and its own choice of λ, and is followed by `preprocess`
-and `index`. A point is right within {RIGHT_WITHIN}° of the clean map's, wrong if it is indexed otherwise, and else
+and indexing. The geometry is held. A point is right within {RIGHT_WITHIN}° of the clean map's, wrong if it is indexed otherwise, and else
 not indexed.
 
 {table([*headings, "Wrong at boundaries", "Unexplained", "Warned"], rows)}
