@@ -170,7 +170,8 @@ def real():
     worst, best = min(gains, key=gains.get), max(gains, key=gains.get)
     return f"""### On real patterns
 
-On {len(gains)} real sets, of nickel, silicon, GaN, cementite, steel and copper, the detector was calibrated with each master. Our median score is from
+On {len(gains)} real sets, of nickel, silicon, GaN, cementite, steel and copper, the detector was calibrated with each master, both at the energy of EMsoft's
+file, which is 5 kV too high for Si_15000_BAM.png. Our median score is from
 {gains[worst]:.0%} of EMsoft's ({worst}) to {gains[best]:.0%} ({best}). A set's orientations lie a median of at most {max(map(np.median, angles)):.2f}° apart,
 by proper rotations alone, so GaN's polarity counts.
 """
