@@ -84,20 +84,18 @@ def comparison(folder):
             denoising, signal = timed(tm.preprocess, signal_of(noisy), denoise=True)
             indexing, ours = timed(truth.index_as_given, signal, master)
             ratios.append(denoising / indexing)
-            maps = {"`denoise=True`": ours, "NLPAR": indexed(after_nlpar(noisy, folder))}
-            for method, xmap in maps.items():
-                warned = "yes" if xmap.provenance.warnings else "no"
-                unexplained = f"{xmap.unexplained[clean.is_indexed].mean():.1%}"
-                rows.append([name, counts, method, *shares(xmap, clean), unexplained, warned])
-    headings = ["Crop", "Counts", "Averaging", "Right", "Wrong", "Right at boundaries"]
+            maps = (ours, indexed(after_nlpar(noisy, folder)))
+            pairs = zip(*(shares(xmap, clean) for xmap in maps), strict=True)
+            rows.append([name, counts, *(f"{own} ({peer})" for own, peer in pairs)])
+    headings = ["Crop", "Counts", "Right", "Wrong", "Right at boundaries", "Wrong at boundaries"]
     return f"""## Noisy scans
 
 Two 40×40 crops of the superalloy, redrawn with Poisson noise; counts are for a pixel in the screen's
-middle. PyEBSDIndex's NLPAR has a radius of 3 and its own choice of λ, and is followed by `preprocess`
-and indexing. The geometry is held. A point is right within {RIGHT_WITHIN}° of the clean map's, wrong if it is indexed otherwise, and else
+middle. They are indexed, with the geometry held, after `denoise=True` and (in brackets) after PyEBSDIndex's NLPAR, with a radius of 3
+and its own choice of λ. A point is right within {RIGHT_WITHIN}° of the clean map's, wrong if it is indexed otherwise, and else
 not indexed.
 
-{table([*headings, "Wrong at boundaries", "Unexplained", "Warned"], rows)}
+{table(headings, rows)}
 Correcting and denoising together take {np.median(ratios):.2f} times as long as indexing the result ({min(ratios):.2f} to {max(ratios):.2f}).
 """
 

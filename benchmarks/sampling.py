@@ -99,7 +99,7 @@ def finer():
             right = (truth.errors(xmap.rotations[points], reference) < 2) & xmap.is_indexed[points]
             shares.append(100 * right.mean())
         loss = max(max(shares[at:]) - share for at, share in enumerate(shares))
-        yield [f"{energy} kV", *(f"{share:.1f}" for share in shares), f"{loss:.2f}"]
+        yield [f"{min(shares):.1f} to {max(shares):.1f}% at {energy} kV", f"{loss:.2f}"]
 
 
 def pc():
@@ -140,7 +140,7 @@ def run(folder):
     parts = [*reversed(trials), "finer", "pc"]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         rows = dict(zip(parts, pool.map(rows_of, parts), strict=True))
-    steps = ["Master", *(f"{step:g}°" for step in SAMPLINGS), "Worst loss"]
+    ranges, losses = (" and ".join(each) for each in zip(*rows["finer"], strict=True))
     return f"""## The dashboards' advice
 
 `Sampling` recommends a sampling frequency for 99% within 2°. `tm.index` then uses it on the rest of the
@@ -148,11 +148,9 @@ superalloy map, against a search at 1°, and on {UNSEEN:,} new patterns of 156×
 with noise of σ = {" / ".join(f"{noise:g}" for noise in NOISES)}.
 
 {common.table(HEADINGS, [joined(rows[part]) for part in trials])}
-The ring search on the superalloy: the per cent within 2° of kikuchipy's refined dictionary, at the
-{len(truth.superalloy_reference()[0]):,} points where that scores 0.2 or more. The last column is the most percentage points by which
-any sampling falls short of a coarser one.
+From 1° to 6° in steps of 0.5°, the ring search puts {ranges} of the superalloy within 2° of kikuchipy's
+refined dictionary, where that scores 0.2 or more. A sampling falls short of a coarser one by at most {losses} percentage points.
 
-{common.table(steps, rows["finer"])}
 The sweep of the pattern centre on the superalloy, from five starts that are 0.03 off in one coordinate or in all,
 ends at most this far from `tm.calibrate`:
 
