@@ -3,6 +3,7 @@
 import cProfile
 import pstats
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import count
@@ -62,6 +63,19 @@ STAGES = {
     "Fit and score": ("fitting", "projection"),
     "Judge": ("explanation", "bands", "spectra", "fft"),
 }
+SET_UP_STEPS = {
+    "opening the file": [("indexing", "_opened")],
+    "the background": [("inputs", "_scan")],
+    "the search for the pattern centre": [("best_fit", "best_geometry")],
+    "the energy": [
+        ("best_fit", "best_reading"),
+        ("best_fit", "best_energy"),
+        ("automatic", "_with_energy"),
+    ],
+    "the camera": [("automatic", "_with_camera")],
+}
+# The calls of `phase_costs` that are profiled too.
+DEARER = {"six": "Superalloy, six phases", "forsterite": "Simulated forsterite"}
 
 
 def steels():
@@ -83,21 +97,39 @@ def write_files(folder):
     write_up1(folder / "huge.up1", huge.reshape(1, 20, 1024, 1244).repeat(2, axis=1), HUGE_ROWS)
 
 
-def default_call(folder, name, phases):
-    """Its map, its seconds, those from making the indexer on, and the job. No file has a PC."""
+def watched(call):
+    """Its map, its seconds, those from making the indexer on, and the job."""
     seen, make = SimpleNamespace(), Job.__init__
 
     def noting(job, *arguments, **options):
         seen.job, seen.start = job, time.perf_counter()
         make(job, *arguments, **options)
 
-    def call():
-        path = folder / f"{name}.up1"
-        return truth.index(tm.load(path, tilt=STEEL_TILT) if name == "steel" else path, phases)
-
     with mock.patch.object(Job, "__init__", noting):
         seconds, xmap = timed(call)
     return xmap, seconds, time.perf_counter() - seen.start, seen.job
+
+
+def default_call(folder, name, phases):
+    """As `watched`. No file has a PC."""
+    path = folder / f"{name}.up1"
+    return watched(
+        lambda: truth.index(tm.load(path, tilt=STEEL_TILT) if name == "steel" else path, phases)
+    )
+
+
+def set_up_shares(folder):
+    """Of the first case: each step's share of the time before the indexer is made."""
+    with cProfile.Profile() as profiler:
+        _, whole, past, _ = default_call(folder, *next(iter(CASES.values())))
+    inclusive = Counter()
+    for (file, _, function), (*_, seconds, _) in pstats.Stats(profiler).stats.items():
+        inclusive[Path(file).stem, function] += seconds
+    shares = {
+        step: sum(inclusive[each] for each in functions) / (whole - past)
+        for step, functions in SET_UP_STEPS.items()
+    }
+    return ", ".join(f"{step} {share:.0%}" for step, share in shares.items())
 
 
 def agreement(name, xmap):
@@ -130,7 +162,7 @@ def ours(folder):
     for case in dict(reversed(CASES.values())).items():  # Masters are simulated, kernels compiled
         default_call(folder, *case)
     found = {row: {"whole": [], "past": []} for row in CASES} | {name: [] for name in calls}
-    found["summed"] = []
+    found |= {"summed": [], "stages": {}}
     for turn in range(ROUNDS):
         yield
         for row, (name, phases) in CASES.items():
@@ -139,11 +171,12 @@ def ours(folder):
             found[row]["past"].append(past)
             if turn == ROUNDS - 1:
                 found[row] |= {"size": xmap.size, "agree": agreement(name, xmap)}
-                found[row] |= {"stages": stages(job), "limit": limit(folder / f"{name}.up1", job)}
+                found["stages"][row] = stages(job, folder / f"{name}.up1")
         for name, call in calls.items():
             found[name].append(timed(call)[0])
         found["summed"].append(40 * HUGE_ROWS / reading_time(folder / "huge.up1", np.sum))
-    return found
+    found["stages"] |= {row: stages(watched(calls[name])[-1]) for name, row in DEARER.items()}
+    return found | {"set-up": set_up_shares(folder)}
 
 
 def hough(folder):
@@ -200,18 +233,24 @@ def reading_time(path, then=len):
         return timed(lambda: list(pool.map(work, range(core_count()))))[0]
 
 
-def limit(path, job):
-    """The lower of two rates: reading the file, and looking up one template for each pattern."""
+def limit(job, path):
+    """The lowest of three rates, each of one thing that every pattern needs."""
     geometry = job.indexer.geometry
     given = (geometry.sharp(job.masters[0]), geometry.grid, truth.random_rotations(64).to_matrix())
     one = min(timed(project, *given, geometry.viewpoint)[0] for _ in range(5)) / 64
-    rates = {"look-ups": core_count() / one, "reading": job.layout.size / reading_time(path)}
+    matrix, search = np.ones((1024, 1024), np.float32), job.indexer.first_looks[0]
+    with serial_blas():
+        peak = 2 * len(matrix) ** 3 / min(timed(np.dot, matrix, matrix)[0] for _ in range(5))
+    operations = search.size * search.rings.flops_per_direction
+    rates = {"look-ups": core_count() / one, "arithmetic": core_count() * peak / operations}
+    if path is not None:
+        rates["reading"] = job.layout.size / reading_time(path)
     bound = min(rates, key=rates.get)
     return f"{rates[bound]:,.0f} ({bound})"
 
 
-def stages(job):
-    """Shares of one core's time, on chunks from all over the map, and a pattern's time."""
+def stages(job, path=None):
+    """Shares of one core's time, on chunks from all over the map; a pattern's time; the limit."""
     job.done[:] = False
     tasks = list(job._tasks(1))
     tasks = tasks[:: max(1, job.layout.size // PROFILED)]
@@ -224,7 +263,7 @@ def stages(job):
                 seconds[stage] += own
     shares = [each / total for each in (*seconds.values(), total - sum(seconds.values()))]
     each = 1e6 * total / sum(len(task.points) for task in tasks)
-    return [*(f"{share:.0%}" for share in shares), f"{each:,.0f} µs"]
+    return [*(f"{share:.0%}" for share in shares), f"{each:,.0f} µs", limit(job, path)]
 
 
 def memory(folder):
@@ -244,7 +283,7 @@ def best_of(houghs, name, only_usual):
 
 def report(found, houghs, peak):
     best = {name: [best_of(houghs, name, usual) for usual in (True, False)] for name in HOUGHS}
-    rows, columns = [], [found[row]["stages"] for row in CASES]
+    rows, columns = [], found["stages"]
     for row, (name, _) in CASES.items():
         own, peers = found[row], [houghs[key]["rates"] for key in best.get(name, [])]
         whole, past = (own["size"] / np.array(own[part]) for part in ("whole", "past"))
@@ -256,7 +295,7 @@ def report(found, houghs, peak):
         set_up = np.subtract(own["whole"], own["past"])
         as_hough = f" ({np.median(set_up * peers[0]):,.0f})" if peers else ""
         agree = own["agree"] and f"{own['agree']:.1%}"
-        cells += [f"{np.median(set_up):.1f} s{as_hough}", own["limit"], agree]
+        cells += [f"{np.median(set_up):.1f} s{as_hough}", agree]
         rows.append([row, f"{own['size']:,}", *cells])
     peers = []
     for name, binning, angles in dict.fromkeys(key for keys in best.values() for key in keys):
@@ -264,17 +303,16 @@ def report(found, houghs, peak):
         figures = [f"{np.median(each['rates']):,.0f}", f"{each['agree']:.1%}"]
         peers.append([name.capitalize(), binning, f"{angles}×{angles // 2}", *figures])
     huge = found["Simulated nickel, 1244×1024"]
-    names = [*STAGES, "Python, NumPy and the rest", "A pattern takes"]
-    headings = ["Patterns", "Patterns/s, whole call", "Past the set-up", "Set-up", "Limit"]
+    names = [*STAGES, "Python, NumPy and the rest", "A pattern takes", "Limit, patterns/s"]
+    headings = ["Patterns", "Patterns/s, whole call", "Past the set-up", "Set-up"]
     return f"""## The default job
 
 `tm.index(path, phases)` on an `.up1` file of raw patterns with no pattern centre or beam energy, its masters cached, in turns
 with PyEBSDIndex for {ROUNDS} rounds; medians. The superalloy is a real map of 120×120 patterns (Calvat, Anjaria, Wang, Vecchio and
 Stinville, doi:10.5061/dryad.zcrjdfnr9). The steel is {STEEL_COPIES} copies of 210 real patterns (David Fullwood's group, OpenXY), and is given its
 detector's tilt. In brackets are the ratios over Hough indexing with its usual Radon transform and with its fastest, and the set-up's
-time in patterns of the former. The set-up includes opening the file. The limit is the lower of two rates on all cores: reading the file
-from the system's cache, and looking up a single template. The reference is kikuchipy's refined dictionary, or EDAX's map, and a
-point agrees with it only if it has the matrix's phase.
+time in patterns of the former. The reference is kikuchipy's refined dictionary, or EDAX's map, and a point
+agrees with it only if it has the matrix's phase.
 
 {table(["", *headings, "Within 2° of the reference"], rows)}
 Hough indexing is given the pattern centre and one phase. These are the fastest of its settings that agree about as well as its best:
@@ -286,7 +324,11 @@ NumPy reads and sums the 1244×1024 file at {np.median(found["summed"]):,.0f} pa
 With a known detector, the superalloy takes {ratio(found["six"], found["superalloy"])} as long when it is offered six phases as with nickel alone, and
 5,000 simulated patterns of forsterite {ratio(found["forsterite"], found["nickel"])} as long as those of nickel.
 
-{table(["Past the set-up, on one core", *CASES], zip(names, *columns, strict=True))}"""
+The first row's set-up is {found["set-up"]}.
+Its largest part is bound by arithmetic, in Fourier transforms. Below, the limit is the lowest of three rates on all cores: reading the
+file from the system's cache, looking up one template, and the first search's arithmetic at the rate of a large matrix product.
+
+{table(["Past the set-up, on one core", *columns], zip(names, *columns.values(), strict=True))}"""
 
 
 def run(folder):

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,7 @@ for rows in (2, 2, 32):
     mark()
 print(3000 / (marks[-1] - marks[-2] - marks[-3] + marks[-4]))
 """
+READING = "import kikuchipy as kp; print(kp.signals.EBSD, len(open('scan.up1', 'rb').read()))"
 TURNS = 2
 
 
@@ -89,8 +91,13 @@ def run(folder):
     for name, checkout in checkouts.items():
         paper = float(python(checkout, folder, "-c", START + PAPERS_PATH, master)[1])
         cache = str(folder / f"numba {name}")
-        first = python(checkout, folder, "-m", "tmwidgets", "demo", NUMBA_CACHE_DIR=cache)[0]
-        rest[name] += [f"{paper:,.0f}", f"{first:.0f}"]
+        demo = partial(python, checkout, folder, "-m", "tmwidgets", "demo", NUMBA_CACHE_DIR=cache)
+        before = os.times().children_user
+        first, work, second = demo()[0], os.times().children_user - before, demo()[0]
+        rest[name] += [f"{paper:,.0f}", f"{first:.0f} ({work:.0f})", f"{second:.0f}"]
+    least = np.median(
+        [python(checkouts["This version"], folder, "-c", READING)[0] for _ in range(3)]
+    )
     rows = [[n, *(f"{each:.1f}" for each in np.median(times[n], axis=0)), *rest[n]] for n in rest]
     wholes = [np.array(each)[:, -1] for each in times.values()]
     share = f" This version takes {ratio(*wholes)} the release's time." if len(wholes) > 1 else ""
@@ -98,7 +105,8 @@ def run(folder):
     return f"""## What a user waits for
 
 The superalloy in a new process, from its file with no pattern centre to a `.ctf` and a figure, with EMsoft's nickel at {ENERGY} kV. Times
-are in seconds, the medians of {TURNS} turns.{share} The first run is `tmwidgets demo` with an empty
-`NUMBA_CACHE_DIR`, timed once.
+are in seconds, the medians of {TURNS} turns.{share} The limit is {least:.1f} s, for a process that only imports
+kikuchipy and reads the file. The first run is `tmwidgets demo` with an empty `NUMBA_CACHE_DIR`, timed once. It is bound by compiling;
+its CPU seconds are in brackets.
 
-{table(["", *headings, "The paper's path, patterns/s", "First run"], rows)}"""
+{table(["", *headings, "The paper's path, patterns/s", "First run", "Second"], rows)}"""
