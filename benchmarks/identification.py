@@ -95,21 +95,20 @@ def rock():
     xmap = truth.index(tm.preprocess(signal), found.masters, found.detector)
     mapped = rotations.from_quaternions(xmap.rotations.data.reshape(-1, 4))
     true = rotations.from_quaternions(orientations.data[grains.ravel()])
-    names, rows = [each[0] for each in found.lookalikes], []
+    shares, ties = [], []
     for phase, name in enumerate([*EMSOFT_MINERALS, *OUR_MINERALS]):
         own = phase_of_grain[grains.ravel()] == phase
         place = next((i for i, each in enumerate(found.lookalikes) if name in each), None)
         symmetry = proper_rotations(masters[phase].phase)
         right = rotations.disorientation(mapped[own], true[own], symmetry) < RIGHT
         right &= xmap.phase_id[own] == place
-        result = (
-            ["nothing", ""]
-            if place is None
-            else [names[place], ", ".join(found.lookalikes[place][1:])]
-        )
-        rows.append([name, *result, f"{right.mean():.1%}"])
-    headings = ["Mineral", "Found as", "Fits as well", "Indexed right"]
-    return f"It finds {len(names)} phases, at {found.energy:g} kV.\n\n{table(headings, rows)}"
+        shares.append(right.mean())
+        if place is not None and len(found.lookalikes[place]) > 1:
+            ties.append(" with ".join(found.lookalikes[place]))
+    return (
+        f"It finds {len(found.masters)} phases at {found.energy:g} kV, and at least "
+        f"{min(shares):.1%} of each mineral is right. Look-alikes: {', '.join(ties) or 'none'}.\n"
+    )
 
 
 def cost(which):
@@ -155,8 +154,8 @@ The superalloy map at 30 kV, with {ALLOY.replace(" ", ", ")}. The last two colum
 phase's points, with the masters that were found and with the first alone.
 
 {carbide}
-A simulated rock of 100 grains, with blur, background and Poisson noise. Its quartz and forsterite come from
-EMsoft's masters. A point is right if it has its mineral, within {RIGHT:g}°. {minerals}
+A simulated rock of 100 grains has blur, background and Poisson noise. Its quartz and forsterite come from EMsoft's masters,
+and its calcite, diopside and plagioclase from ours. A point is right if it has its mineral, within {RIGHT:g}°. {minerals}
 With the masters cached. On the one pattern, a candidate costs {ours:.3f} core-seconds. In a loop of `tm.index` over {looped} of
 EMsoft's masters, which is given the true pattern centre and one energy, it costs {each:.2f}: {each / ours:.0f} times as much.
 

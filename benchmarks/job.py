@@ -325,7 +325,7 @@ With a known detector, the superalloy takes {ratio(found["six"], found["superall
 5,000 simulated patterns of forsterite {ratio(found["forsterite"], found["nickel"])} as long as those of nickel.
 
 The first row's set-up is {found["set-up"]}.
-Its largest part is bound by arithmetic, in Fourier transforms. Below, the limit is the lowest of three rates on all cores: reading the
+The camera's is mostly arithmetic, in Fourier transforms. Below, the limit is the lowest of three rates on all cores: reading the
 file from the system's cache, looking up one template, and the first search's arithmetic at the rate of a large matrix product.
 
 {table(["Past the set-up, on one core", *columns], zip(names, *columns.values(), strict=True))}"""

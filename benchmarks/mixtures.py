@@ -49,17 +49,20 @@ def signal_of(patterns):
 
 
 def pair(names):
-    """At each contrast, the shares of the particles that are found, and left unindexed."""
-    masters, cells = list(map(scans.ours, names)), []
+    """At each contrast, the shares of the particles that are found, and left unindexed.
+
+    Also the least share of the matrix that is right.
+    """
+    masters, cells, matrix = list(map(scans.ours, names)), [], []
     for contrasts in CONTRASTS:
         signal, is_particle = scans.with_particles(*names, contrasts)
         with collected():
             given, omitted = (truth.index_as_given(signal, masters[:count]) for count in (2, 1))
         is_tie = bool(given.provenance.settings["profile"]["tied_phases"])
         found = "a tie" if is_tie else f"{np.mean(given.phase_id[is_particle] == 1):.0%}"
-        right = min(np.mean(each.phase_id[~is_particle] == 0) for each in (given, omitted))
-        cells.append(f"{found} / {np.mean(~omitted.is_indexed[is_particle]):.0%} / {right:.0%}")
-    return [", ".join(names), *cells]
+        matrix += [np.mean(each.phase_id[~is_particle] == 0) for each in (given, omitted)]
+        cells.append(f"{found} / {np.mean(~omitted.is_indexed[is_particle]):.0%}")
+    return [", ".join(names), *cells], min(matrix)
 
 
 def rare_phases(masters):
@@ -89,15 +92,16 @@ def run(folder):
         return ""
     masters = [truth.sht(name) for name in SIX]
     nickel, *rare = rare_phases(masters)
+    rows, matrix = zip(*map(pair, PAIRS), strict=True)
     before, peak, right, tied = in_new_process(thirty)
     return f"""## Several phases
 
 A matrix and {scans.DISTINCT} particles, which the run's sample misses, as it mostly would a phase of 2%. The patterns are
 kikuchipy's, from EMsoft's masters where there are any, with blur, a background, {scans.CONTRAST:.0%} band contrast at most and
-{scans.COUNTS} counts; they are indexed with ours. Each cell has the share of the particles that is found if their phase is given, the
-share left unindexed if it is not, and the share of the matrix that is right. Patterns cannot separate the pairs that tie.
+{scans.COUNTS} counts; they are indexed with ours. Each cell has the share of the particles that is found if their phase is given, and the
+share left unindexed if it is not. At least {min(matrix):.0%} of the matrix is right. Patterns cannot separate the pairs that tie.
 
-{table(["Matrix, particles", "Equal contrast", "The matrix at 0.3", "The particles at 0.3"], map(pair, PAIRS))}
+{table(["Matrix, particles", "Equal contrast", "The matrix at 0.3", "The particles at 0.3"], rows)}
 Simulated maps of {COUNT:,} patterns, 128×128 at σ = {NOISE}, are offered nickel, α-iron, α-titanium, quartz, forsterite and cementite.
 With {RARE:.1%} of each of the other five in the nickel map, the phase found least is found at {min(rare):.0%} of its
 points, and nickel at {nickel:.2%}.

@@ -43,12 +43,12 @@ def ratios():
 
 
 def x_rays():
-    rows, masters = [], [tm.load_master_pattern(name, **QUIET) for name in ("Ni", "austenite")]
+    shares, masters = [], [tm.load_master_pattern(name, **QUIET) for name in ("Ni", "austenite")]
     for count in (8, 30):
         signal, is_steel = mixed.with_counts(masters, (40, 40), count)
         xmap = indexed(signal, masters)
-        rows.append([f"{count} grains", f"{np.mean(xmap.phase_id == is_steel):.1%}"])
-    return table(["Nickel beside austenite, 40×40 points", "Right phase"], rows)
+        shares.append(f"{np.mean(xmap.phase_id == is_steel):.1%} with {count} grains")
+    return " and ".join(shares)
 
 
 def floors(name, signal, master):
@@ -103,9 +103,8 @@ Patterns of our own tetragonal iron masters, indexed as ferrite and measured wit
 
 {ratios()}
 {table(["Real cubic crystals", "Median distance of c/a from 1", "Floor", "Called tetragonal"], real)}
-The X-ray counts are simulated: 20 a point, blurred with a σ of three steps.
+Simulated X-ray counts, 20 a point and blurred with a σ of three steps, tell nickel from austenite at {x_rays()}.
 
-{x_rays()}
 {costs(alloy, nickel, xmap)}"""
 
 

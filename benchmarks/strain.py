@@ -112,8 +112,7 @@ def drift():
         rows.append([seed + 1, *(f"{rms(each):.1e} ({each.max():.1e})" for each in sizes)])
     return f"""### An unstrained crystal under a drifting pattern centre
 
-The PC moves by 0.13 of the screen across {side}×{side} noisy patterns of 480×480, as in the paper's larger map of silicon. The table gives
-the RMS of the strain's components, and the largest.
+The PC moves by 0.13 of the screen across {side}×{side} noisy patterns of 480×480. Cells give the RMS strain, and its largest component.
 
 {table(["Crystal", "Drift from `tm.calibrate`", "True drift", "One PC, which is warned of"], rows)}"""
 
