@@ -27,6 +27,9 @@ from benchmarks.large import PC
 from tests import truth
 from tests.io import vendor_files
 from tests.preprocessing.noise import counted
+from tmwidgets.core.backgrounds import static_background
+from tmwidgets.preprocessing.correction import PLACES
+from tmwidgets.running.sampling_patterns import sample_runs
 
 DETECTOR = truth.detector((120, 120), truth.SUPERALLOY_PC)
 CROPS = {"Twins": np.s_[:40, :40], "Triple junctions": np.s_[50:90, 5:45]}
@@ -53,6 +56,15 @@ def after_nlpar(patterns, folder):
         peer.opt_lambda(autoupdate=True)
         peer.calcnlpar(fileout=str(folder / "averaged.up1"))
     return np.array(tm.load(folder / "averaged.up1", lazy=False).data)
+
+
+def best_after_nlpar(patterns, folder):
+    """Our estimate of a static background takes averaged neighbours' shared noise for grains."""
+    averaged = after_nlpar(patterns, folder)
+    runs, live = sample_runs(patterns, places=PLACES, max_bytes=2**27), patterns.any(axis=(0, 1))
+    backgrounds = (True, static_background.estimate(runs, live))
+    maps = (indexed(averaged, static=static) for static in backgrounds)
+    return max(maps, key=lambda xmap: xmap.is_indexed.sum())
 
 
 def beside_a_boundary(xmap):
@@ -84,7 +96,7 @@ def comparison(folder):
             denoising, signal = timed(tm.preprocess, signal_of(noisy), denoise=True)
             indexing, ours = timed(truth.index_as_given, signal, master)
             ratios.append(denoising / indexing)
-            maps = (ours, indexed(after_nlpar(noisy, folder)))
+            maps = (ours, best_after_nlpar(noisy, folder))
             pairs = zip(*(shares(xmap, clean) for xmap in maps), strict=True)
             rows.append([name, counts, *(f"{own} ({peer})" for own, peer in pairs)])
     headings = ["Crop", "Counts", "Right", "Wrong", "Right at boundaries", "Wrong at boundaries"]
@@ -92,7 +104,7 @@ def comparison(folder):
 
 Two 40×40 crops of the superalloy, redrawn with Poisson noise; counts are for a pixel in the screen's
 middle. They are indexed, with the geometry held, after `denoise=True` and (in brackets) after PyEBSDIndex's NLPAR, with a radius of 3
-and its own choice of λ. A point is right within {RIGHT_WITHIN}° of the clean map's, wrong if it is indexed otherwise, and else
+and its own choice of λ, and the better of two static backgrounds. A point is right within {RIGHT_WITHIN}° of the clean map's, wrong if it is indexed otherwise, and else
 not indexed.
 
 {table(headings, rows)}
